@@ -1,0 +1,203 @@
+/**
+ * What adapters are built on. These are types only: the objects come from `agent.resource`,
+ * `agent.channel` and `agent.adapt`.
+ */
+
+// biome-ignore lint/suspicious/noExplicitAny: the one bound that every function type satisfies
+export type AnyFunction = (this: any, ...args: any[]) => any;
+
+/** A change that could complete a deadlock, or make a watched predicate true. */
+export interface RelevantEvent {
+  /** `resource`: a line stands still. `task`: a task that a wave reached has changed. */
+  kind: 'resource' | 'task';
+  service: string;
+  /** The name of the resource or task. */
+  name: string;
+}
+
+/** The options that every adapter takes. */
+export interface AdapterOptions {
+  /** Shown in reports. Never used to tell two resources apart. */
+  name?: string | undefined;
+  /** Return false to keep an event from starting an evaluation. `check()` still sees the state. */
+  relevant?: ((event: RelevantEvent) => boolean) | undefined;
+}
+
+export interface ResourceOptions extends AdapterOptions {
+  name: string;
+  /** The number of slots, or a function that reads it. `Infinity` means that nobody ever waits. */
+  capacity: number | (() => number);
+  /** The word for it in reports, such as "mutex" or "pool". Default: "resource". */
+  kind?: string | undefined;
+  /** Slots go out strictly in line (by priority, then arrival): a heavy request holds up lighter ones. */
+  ordered?: boolean | undefined;
+}
+
+export interface SlotOptions {
+  /** How many slots. Default: 1. */
+  weight?: number | undefined;
+  /** Higher goes first in an `ordered` resource. Default: 0. */
+  priority?: number | undefined;
+}
+
+export interface AcquireOptions<T, R> extends SlotOptions {
+  /** Runs on the grant. Arrange for `hold.release()` here, and return what the caller should get. */
+  granted: (value: T, hold: Hold) => R;
+}
+
+/** Slots that are taken. Record a release no later than the library makes it. */
+export interface Hold {
+  readonly weight: number;
+  /** Safe to call twice. */
+  release(): void;
+}
+
+/** Something with a capacity. It mirrors a library's lock or pool, and never limits anything itself. */
+export interface Resource {
+  /**
+   * Tracks a callback that holds a slot until its promise settles. `start` asks the library to run
+   * `body`, which stands in for `fn` and passes on `this` and the arguments.
+   *
+   * @example
+   * const use = (fn) => resource.scope(fn, (body) => pool.use(body));
+   */
+  scope<F extends AnyFunction, T>(
+    fn: F,
+    start: (body: F) => PromiseLike<T>,
+    options?: SlotOptions,
+  ): Promise<T>;
+  /**
+   * Tracks a manual hold: a slot that the application gives back by a separate call.
+   *
+   * @example
+   * const take = () => resource.acquire(() => pool.take(), {
+   *   granted: (item, hold) => { holds.set(item, hold); return item; },
+   * });
+   */
+  acquire<T, R>(start: () => PromiseLike<T>, options: AcquireOptions<T, R>): Promise<R>;
+  /** The holds that stand now, oldest first, those of scopes included. */
+  readonly holds: ReadonlySet<Hold>;
+  /**
+   * Says why the holders may not be the only ones who can free a slot, or clears that with
+   * `undefined`. While set, a deadlock through this resource is at most `suspected`.
+   */
+  doubt(reason: string | undefined): void;
+  /** Drops every pending request, for libraries that can empty their line without settling it. */
+  clearWaits(): void;
+}
+
+/** How a call finds the task that handles it. Both ends must arrive at the same key on their own. */
+export interface Link {
+  /** Unique in the whole system. Called only when a wave asks; `undefined` means not known (yet). */
+  key(): string | undefined;
+  /** Where the call went, as the receiver gave it to `channel.listen`. */
+  address?(): string | undefined;
+}
+
+/** A pending operation of the task that began it. With no request and no link, it can move. */
+export interface Wait {
+  /**
+   * Runs `fn` so that `kit.currentWait()` finds this wait, also in whatever `fn` goes on to do.
+   * While waits begun in there are pending and this one has no link or request, they stand in for it.
+   */
+  enter<R>(fn: () => R): R;
+  /**
+   * Ends the wait when `promise` settles. Hand the result to the application in place of `promise`:
+   * it is how a wave sees who is awaiting. A wait without it is never seen to be awaited.
+   */
+  track<T>(promise: PromiseLike<T>): Promise<T>;
+  /** The wait is now for slots of `resource`. */
+  request(resource: Resource, options?: SlotOptions): void;
+  /** The request was granted, as a manual hold of the task. The wait itself goes on until it ends. */
+  grant(): Hold;
+  /** The wait is now for the handler that `link` names, or for nothing known. */
+  link(link: Link | undefined): void;
+  /** Safe to call twice. */
+  end(): void;
+  readonly ended: boolean;
+  /** The channel that it was begun on, if any. */
+  readonly channel: Channel | undefined;
+}
+
+export interface WaitOptions {
+  /** What is waited for, such as "GET billing:8080/charge". It leaves the process: no secrets. */
+  label: string | (() => string);
+  /** The application gets no promise for it, so its line is noted now. */
+  callback?: boolean | undefined;
+}
+
+/** A request, delivery or job that has arrived. */
+export interface Task {
+  /** Runs `fn` in the task's context, or in the present one if that already descends from the task. */
+  enter<R>(fn: () => R): R;
+  /**
+   * Like `enter`, for the application's handler. If `fn` returns a native promise, the result is a new
+   * promise to use in its place, and the task lives until it settles. Of several, the one that
+   * started last is the one whose awaiting counts.
+   */
+  run<R>(fn: () => R): R;
+  /** The task ends once this is called and all that `run` started has settled. Safe to call twice. */
+  end(): void;
+}
+
+export interface ReceiveOptions {
+  /** Such as "POST /orders/:id". A function is called only when the name is needed. No secrets. */
+  name: string | (() => string);
+  /** The key that the caller's link gives. Called only when a wave asks. */
+  key?: (() => string | undefined) | undefined;
+  /** True once the caller no longer depends on this task. It must never turn false again. */
+  answered?: (() => boolean) | undefined;
+}
+
+export interface ChannelOptions extends AdapterOptions {
+  name: string;
+}
+
+/** A way that calls travel between tasks. */
+export interface Channel {
+  /**
+   * Begins the current task's wait for an answer.
+   *
+   * @example
+   * const call = channel.call({ label: 'lookup' });
+   * call.link({ key: () => `rpc:${request.id}` });
+   * return call.track(rpc.send(request));
+   */
+  call(options: WaitOptions): Wait;
+  /**
+   * Begins a task, with no parent, for a message that has arrived.
+   *
+   * @example
+   * const task = channel.receive({ name: 'lookup', key: () => `rpc:${request.id}` });
+   * try { return task.run(() => handler(request)); } finally { task.end(); }
+   */
+  receive(options: ReceiveOptions): Task;
+  /** Says that calls to `address` arrive here, so that reachable mode can find this agent. */
+  listen(address: string): void;
+}
+
+/** An adapter's tools for changing its target in a way that `agent.close()` undoes. */
+export interface AdapterKit {
+  /**
+   * Replaces a method, keeping its name and arity. If someone else has wrapped it by the time the
+   * agent closes, the replacement stays in place and passes calls straight through.
+   */
+  patch<T extends object, K extends keyof T>(
+    object: T,
+    key: K,
+    wrap: (original: NonNullable<T[K]>) => NonNullable<T[K]>,
+  ): void;
+  onClose(undo: () => void): void;
+  /** Wraps bookkeeping that a library calls, such as a listener, so that it cannot throw into it. */
+  guard<A extends unknown[]>(fn: (...args: A) => void): (...args: A) => void;
+  /** Prints a warning, once for each text. */
+  warn(message: string): void;
+  /** Binds `fn` to the present task, and leaves every other AsyncLocalStorage as it would have been. */
+  bind<F extends AnyFunction>(fn: F): F;
+  /** Begins a wait of the current task that is not a call. */
+  wait(options: WaitOptions): Wait;
+  /** The pending wait whose `enter` led here, so that two adapters can record one operation once. */
+  currentWait(): Wait | undefined;
+  /** True once the agent has closed. Wrappers that outlive it must then pass calls through. */
+  readonly closed: boolean;
+}

@@ -1,0 +1,5 @@
+export type * from './agent/adapter-api.js';
+export { createAgent } from './agent/agent.js';
+export type * from './agent/agent-api.js';
+export type * from './protocol/incident.js';
+export { formatIncident } from './report/text.js';

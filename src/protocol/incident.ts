@@ -1,0 +1,80 @@
+/** A line of the application's own code. `file` is relative to the working directory if inside it. */
+export interface Site {
+  file: string;
+  line: number;
+  column: number;
+  function?: string | undefined;
+}
+
+export interface IncidentResource {
+  id: string;
+  service: string;
+  instance: string;
+  name: string;
+  /** Such as "mutex" or "pool". */
+  kind: string;
+  capacity: number;
+  /** Slots taken. */
+  held: number;
+  /** Requests in line, those of the incident's own tasks included. */
+  waiters: number;
+}
+
+export interface IncidentHold {
+  /** The id of one of the incident's resources. */
+  resource: string;
+  weight: number;
+  /** Taken by `acquire()`, not by a scope. */
+  manual: boolean;
+  /** Where the slot was taken. */
+  site?: Site | undefined;
+}
+
+export interface IncidentWait {
+  /** `slot`: for `resource`. `call`: for the handler in `tasks`. `tasks`: for children. */
+  kind: 'slot' | 'call' | 'tasks' | 'unknown';
+  label: string;
+  resource?: string | undefined;
+  tasks: string[];
+  site?: Site | undefined;
+  /** The application's functions that await it, innermost first. */
+  stack: Site[];
+}
+
+export interface IncidentTask {
+  id: string;
+  service: string;
+  instance: string;
+  /** A scope goes by the name of the task that opened it. */
+  name: string;
+  kind: 'task' | 'handler' | 'scope';
+  holds: IncidentHold[];
+  waits: IncidentWait[];
+}
+
+/** Something that a `suspected` verdict assumes. */
+export interface Inference {
+  kind: 'not-awaited' | 'race' | 'manual-hold' | 'resource';
+  message: string;
+}
+
+/** A deadlock, leak or stall, from detection until it is resolved. It is plain JSON. */
+export interface Incident {
+  /** The version of this format. */
+  format: 1;
+  /** Derived from the core, so that every coordinator gives the same one. */
+  id: string;
+  kind: 'deadlock' | 'leak' | 'stall';
+  verdict: 'confirmed' | 'suspected';
+  services: string[];
+  resources: IncidentResource[];
+  tasks: IncidentTask[];
+  /** Requests in line behind the core, not counting its own. */
+  blockedBehind: number;
+  inferences: Inference[];
+  /** ISO 8601. */
+  detectedAt: string;
+  resolvedAt?: string | undefined;
+  /** `cleared`: one of its waits ended. `lost`: an agent went away, so its state is unknown. */
+  resolution?: 'cleared' | 'lost' | undefined;
+}
