@@ -1,0 +1,70 @@
+import { Server as HttpServer, IncomingMessage, ServerResponse } from 'node:http';
+import { Server as HttpsServer } from 'node:https';
+import type { AdapterOptions, Agent, AnyFunction, Task } from '../../src/index.js';
+import { runHandler } from './server-handlers.js';
+import { Arrivals } from './server-requests.js';
+
+interface Emitter {
+  emit: AnyFunction;
+  _events?: Record<string, AnyFunction | AnyFunction[] | undefined>;
+}
+
+/** The events by which a server hands a request and its response to the application. */
+const REQUEST_EVENTS = new Set<unknown>(['request', 'checkContinue', 'checkExpectation']);
+
+/**
+ * `emit` does not return what its listeners return, so stand-ins take their place until the first
+ * one is called. The application never sees them, and `emit` itself still deals with
+ * `captureRejections` and with whatever else has wrapped it.
+ */
+function emitInTask(task: Task, server: Emitter, emit: AnyFunction, args: unknown[]): boolean {
+  const event = args[0] as string;
+  const events = server._events;
+  const listeners = events?.[event];
+  if (!listeners) return emit.apply(server, args);
+
+  const restore = (): void => {
+    if (events[event] === standIns) events[event] = listeners;
+  };
+  const standIn = (listener: AnyFunction): AnyFunction =>
+    function (this: unknown, ...listenerArgs: unknown[]): unknown {
+      restore();
+      return runHandler(task, listener, this, listenerArgs);
+    };
+  const standIns = Array.isArray(listeners) ? listeners.map(standIn) : standIn(listeners);
+  events[event] = standIns;
+  try {
+    return emit.apply(server, args);
+  } finally {
+    restore();
+  }
+}
+
+/** Makes a task of every request to every node:http and node:https server in the process. */
+export function watchServers(agent: Agent, options: AdapterOptions): void {
+  const arrivals = Arrivals.of(agent);
+  agent.adapt('http-server', HttpServer, (kit) => {
+    const channel = agent.channel({
+      name: options.name ?? 'http server',
+      relevant: options.relevant,
+    });
+    for (const { prototype } of [HttpServer, HttpsServer]) {
+      kit.patch(
+        prototype as Emitter,
+        'emit',
+        (emit) =>
+          function (this: Emitter, ...args: unknown[]): boolean {
+            const [event, req, res] = args;
+            const isRequest =
+              REQUEST_EVENTS.has(event) &&
+              req instanceof IncomingMessage &&
+              res instanceof ServerResponse;
+            if (!isRequest) return emit.apply(this, args);
+            return arrivals.serve(channel, req, res, ({ task }) =>
+              emitInTask(task, this, emit, args),
+            );
+          },
+      );
+    }
+  });
+}
