@@ -1,0 +1,21 @@
+import type { AdapterOptions, Agent } from '../src/index.js';
+import { watchServers } from './http/server.js';
+import { watchTransports } from './http/transport.js';
+import { checkAdapterArguments } from './shared/arguments.js';
+
+/**
+ * Watches node:http and node:https in the whole process. Each request that a server receives is a
+ * task, and each one that is sent is a call, linked to its handler. No header is added.
+ *
+ * @example
+ * instrumentHttp(agent);
+ * http.createServer((request, response) => response.end('ok')).listen(8080);
+ */
+export function instrumentHttp(agent: Agent, options: AdapterOptions = {}): void {
+  checkAdapterArguments('instrumentHttp', agent, options);
+  watchServers(agent, options);
+  const bare = watchTransports(agent);
+  agent.adapt('http-client', globalThis, () => {
+    bare.node = agent.channel({ name: options.name ?? 'http', relevant: options.relevant });
+  });
+}

@@ -1,0 +1,122 @@
+import type { AdapterKit, Channel, Wait } from '../../src/index.js';
+import { pathOf } from './connection.js';
+import { type Destination, type Hop, type HopOwner, labelOf } from './hop.js';
+
+/** The request that a call is to send. */
+export interface Target {
+  /** In upper case. */
+  method: string;
+  url: URL;
+}
+
+const calls = new WeakMap<Wait, Call>();
+
+/** Undefined unless it is a valid HTTP URL: others, such as `data:`, can have a body in them. */
+export function targetOf(method: unknown, url: string, base?: URL | string): Target | undefined {
+  try {
+    const parsed = new URL(url, base);
+    if (parsed.protocol !== 'http:' && parsed.protocol !== 'https:') return undefined;
+    return { method: typeof method === 'string' ? method.toUpperCase() : 'GET', url: parsed };
+  } catch {
+    return undefined;
+  }
+}
+
+export function destinationOf({ method, url }: Target): Destination {
+  return { method, authority: url.host, path: url.pathname };
+}
+
+/** The pending call in whose context this code runs. */
+export function currentCall(kit: AdapterKit): Call | undefined {
+  const wait = kit.currentWait();
+  return wait && calls.get(wait);
+}
+
+/**
+ * One use of a client that returns a promise: a single wait, linked to each of its hops in turn.
+ *
+ * Other requests also start in a call's context: those of interceptors and hooks, and those that a
+ * pool had queued. A link to one of them would be a false edge, so a call takes only the request
+ * that it expects next, and gives up its link if two fit.
+ */
+export class Call implements HopOwner {
+  readonly #wait: Wait;
+  #target: Target | undefined;
+  #expected: Target | undefined;
+  #redirected = false;
+  #hop: Hop | undefined;
+  /** A socket opened in this context can lend the context to later requests. */
+  #hasSeenRequest = false;
+
+  /** `intended` names the call until `expect` does. */
+  constructor(channel: Channel, intended?: () => Target | undefined) {
+    const label = (): string => {
+      const target = this.#target ?? intended?.();
+      return target ? labelOf(destinationOf(target)) : 'HTTP request';
+    };
+    this.#wait = channel.call({ label });
+    calls.set(this.#wait, this);
+  }
+
+  /** Runs the client, and returns the promise that the application is to get. */
+  run<T>(start: () => PromiseLike<T>): PromiseLike<T> {
+    let result: PromiseLike<T>;
+    try {
+      result = this.#wait.enter(start);
+    } catch (error) {
+      this.#wait.end();
+      throw error;
+    }
+    if (typeof result?.then === 'function') return this.#wait.track(result);
+    this.#wait.end();
+    return result;
+  }
+
+  /** The client is about to send `target`, or with `undefined`, will send nothing more. */
+  expect(target: Target | undefined): void {
+    this.#target = target ?? this.#target;
+    this.#expected = target;
+    this.#redirected = false;
+    if (this.#hop) this.#wait.link(undefined);
+    this.#hop = undefined;
+  }
+
+  expects({ method, authority, path, dialled }: Destination): boolean {
+    if (!this.#expected) return false;
+    const { url } = this.#expected;
+    return (
+      // Whether a redirect keeps the method depends on the status and the client.
+      (method === this.#expected.method || (this.#redirected && method === 'GET')) &&
+      (authority === url.host || dialled === url.hostname) &&
+      (path === url.pathname || pathOf(path) === url.pathname)
+    );
+  }
+
+  /** Considers a request that began in this call's context. True if the call accounts for it. */
+  claim(hop: Hop): boolean {
+    const inDoubt = this.#hasSeenRequest;
+    this.#hasSeenRequest = true;
+    if (!this.expects(hop.destination) || (inDoubt && hop.contextIsBorrowed())) return false;
+    if (this.#hop) {
+      this.expect(undefined);
+      return false;
+    }
+    this.#hop = hop;
+    hop.owners.push(this);
+    this.#wait.link(hop);
+    return true;
+  }
+
+  assigned(hop: Hop): void {
+    if (hop === this.#hop && !this.#wait.ended) this.#wait.link(hop);
+  }
+
+  settled(hop: Hop, location: string | undefined): void {
+    if (hop !== this.#hop || this.#wait.ended) return;
+    const base = this.#expected?.url;
+    this.expect(
+      location === undefined ? undefined : targetOf(hop.destination.method, location, base),
+    );
+    this.#redirected = true;
+  }
+}

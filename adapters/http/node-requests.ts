@@ -1,0 +1,116 @@
+/**
+ * Follows the requests of node:http and node:https.
+ *
+ * Node 20 publishes nothing about a request until it has a socket and has been ended, which is too
+ * late for a queued request or a streamed upload. So two prototype methods are watched as well.
+ * Every request passes through them, however `request` or `get` was imported.
+ */
+import { Agent, ClientRequest, type IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
+import { type Destination, Hop, isRedirect } from './hop.js';
+import { subscribeAll } from './subscriptions.js';
+import type { TransportObserver } from './transport.js';
+
+type Method = (this: unknown, ...args: unknown[]) => unknown;
+
+/** Like `kit.patch`, but it belongs to no one agent. Returns the function that undoes it. */
+function runBefore<T, A>(
+  prototype: T,
+  name: string,
+  listener: (self: T, first: A) => void,
+): () => void {
+  const methods = prototype as Record<string, Method>;
+  const original = methods[name] as Method;
+  let active = true;
+  const wrapper: Method = function (...args) {
+    if (active) listener(this as T, args[0] as A);
+    return original.apply(this, args);
+  };
+  methods[name] = Object.defineProperties(wrapper, {
+    name: { value: original.name },
+    length: { value: original.length },
+  });
+  return () => {
+    active = false;
+    if (methods[name] === wrapper) methods[name] = original;
+  };
+}
+
+function leavesHttp(request: ClientRequest): boolean {
+  return request.method === 'CONNECT' || request.hasHeader('upgrade');
+}
+
+function describeRequest(request: ClientRequest): Destination {
+  const { method, path, host } = request;
+  const header = request.getHeader('host');
+  // Only the Host header has the port, but it is the application's own text if it names another host.
+  const start = typeof header === 'string' && header.startsWith('[') ? 1 : 0;
+  return typeof header === 'string' && header.startsWith(host, start)
+    ? { method, path, authority: header }
+    : { method, path, authority: host, dialled: host };
+}
+
+export function watchNodeRequests(observer: TransportObserver): () => void {
+  const { guard, ordinals } = observer;
+  const hops = new WeakMap<ClientRequest, Hop>();
+  const fail = guard((request: ClientRequest) => hops.get(request)?.settle());
+
+  function onClose(this: ClientRequest): void {
+    fail(this);
+  }
+
+  function begin(request: ClientRequest): void {
+    if (!(request instanceof ClientRequest) || hops.has(request) || leavesHttp(request)) return;
+    const hop = new Hop(describeRequest(request));
+    hops.set(request, hop);
+    observer.began(hop);
+    if (hop.owners.length > 0) request.on('close', onClose);
+  }
+
+  const count = guard((request: ClientRequest, socket: Socket) => {
+    const hop = hops.get(request);
+    if (leavesHttp(request)) {
+      ordinals.abandon(socket);
+      hop?.settle();
+      return;
+    }
+    const ordinal = ordinals.next(socket);
+    hop?.assign(socket, ordinal);
+  });
+
+  function onSocket(this: ClientRequest, socket: Socket): void {
+    count(this, socket);
+  }
+
+  const undos = [
+    runBefore(
+      Agent.prototype,
+      'addRequest',
+      guard((_agent: Agent, request: ClientRequest) => begin(request)),
+    ),
+    runBefore(
+      ClientRequest.prototype,
+      'onSocket',
+      guard((request: ClientRequest) => {
+        // With an agent, this may be the context of the request that freed the socket.
+        if (!(request as { agent?: unknown }).agent) begin(request);
+        // A request aborted by now gives the socket back unused, and never emits 'socket'. From that
+        // event on, it is either written or takes the connection down with it.
+        if (request.listenerCount('socket', onSocket) === 0) {
+          request.prependListener('socket', onSocket);
+        }
+      }),
+    ),
+    subscribeAll<{ request: ClientRequest; response: IncomingMessage }>(observer, {
+      // Despite its name, it is published when the response's headers arrive.
+      'http.client.response.finish': ({ request, response }) =>
+        hops
+          .get(request)
+          ?.settle(isRedirect(response.statusCode) ? response.headers.location : undefined),
+      'http.client.request.error': ({ request }) => fail(request),
+    }),
+  ];
+  return () => {
+    for (const undo of undos) undo();
+  };
+}

@@ -1,0 +1,82 @@
+/** Watches the process's HTTP transports for as long as any agent has a client adapter. */
+import type { AdapterKit, Agent, Channel } from '../../src/index.js';
+import { currentCall } from './call.js';
+import { type Hop, labelOf } from './hop.js';
+import { watchNodeRequests } from './node-requests.js';
+import { Ordinals } from './ordinals.js';
+import { watchUndiciRequests } from './undici-requests.js';
+
+type TransportName = 'node' | 'undici';
+
+/** Where an agent records the requests that are no call's hop. With no channel, it ignores them. */
+export type BareChannels = Partial<Record<TransportName, Channel>>;
+
+/** What the watcher of one transport is given. */
+export interface TransportObserver {
+  readonly ordinals: Ordinals;
+  /** To be called in the context in which the request was made. */
+  began(hop: Hop): void;
+  /** Wraps bookkeeping so that it cannot throw into the transport. */
+  guard<A extends unknown[]>(fn: (...args: A) => void): (...args: A) => void;
+}
+
+const watchers = new Map<AdapterKit, BareChannels>();
+let stopWatching: (() => void)[] = [];
+
+function beginBareWait(channel: Channel, hop: Hop, transport: TransportName): void {
+  if (hop.contextIsBorrowed()) return;
+  const wait = channel.call({ label: () => labelOf(hop.destination), callback: true });
+  hop.owners.push({
+    assigned(): void {
+      // undici's retries and redirects start in the context of whoever opened the socket. With no
+      // call to check them against, a link could join the wrong task to the handler.
+      if (transport === 'node') wait.link(hop);
+    },
+    settled: () => wait.end(),
+  });
+}
+
+function observe(transport: TransportName, ordinals: Ordinals): TransportObserver {
+  return {
+    ordinals,
+    began(hop: Hop): void {
+      for (const [kit, bare] of watchers) {
+        const channel = bare[transport];
+        if (!currentCall(kit)?.claim(hop) && channel) beginBareWait(channel, hop, transport);
+      }
+    },
+    guard:
+      (fn) =>
+      (...args) => {
+        try {
+          fn(...args);
+        } catch (error) {
+          for (const kit of watchers.keys()) {
+            kit.warn(`Could not follow an HTTP request: ${String(error)}`);
+          }
+        }
+      },
+  };
+}
+
+/** Links the agent's calls to their hops until it closes. Each agent has one result, to fill in. */
+export function watchTransports(agent: Agent): BareChannels {
+  const bare = agent.adapt('http-transports', watchers, (kit) => {
+    if (watchers.size === 0) {
+      const ordinals = new Ordinals();
+      stopWatching = [
+        watchNodeRequests(observe('node', ordinals)),
+        watchUndiciRequests(observe('undici', ordinals)),
+      ];
+    }
+    const channels: BareChannels = {};
+    watchers.set(kit, channels);
+    kit.onClose(() => {
+      watchers.delete(kit);
+      if (watchers.size === 0) for (const stop of stopWatching.splice(0)) stop();
+    });
+    return channels;
+  });
+  // An agent that has closed may install nothing.
+  return bare ?? {};
+}
