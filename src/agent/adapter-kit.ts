@@ -1,0 +1,148 @@
+import { Arguments } from '../util/arguments.js';
+import { WeakList } from '../util/collections.js';
+import type { AdapterKit, AnyFunction, Wait, WaitOptions } from './adapter-api.js';
+import { contextIn, storage } from './context.js';
+import type { Ledger } from './ledger/ledger.js';
+import { beginWait } from './tracked-channel.js';
+import { pendingWait } from './tracked-wait.js';
+
+const waitArguments = new Arguments('kit.wait');
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** Gives `wrapper` the name, arity and other properties of `original`. */
+function disguise<F extends AnyFunction>(wrapper: F, original: AnyFunction): F {
+  for (const key of Reflect.ownKeys(original)) {
+    if (key === 'prototype' || key === 'arguments' || key === 'caller') continue;
+    Reflect.defineProperty(wrapper, key, Reflect.getOwnPropertyDescriptor(original, key) ?? {});
+  }
+  return wrapper;
+}
+
+/** Our replacements that were closed while another wrapper lay on top, and what each replaced. */
+const retired = new WeakMap<object, PropertyDescriptor | undefined>();
+
+class Kit implements AdapterKit {
+  closed = false;
+  result: unknown;
+  readonly #undos: (() => void)[] = [];
+
+  constructor(
+    private readonly name: string,
+    private readonly ledger: Ledger,
+    readonly warn: (message: string) => void,
+  ) {}
+
+  patch<T extends object, K extends keyof T>(
+    object: T,
+    key: K,
+    wrap: (original: NonNullable<T[K]>) => NonNullable<T[K]>,
+  ): void {
+    const original = object[key] as AnyFunction;
+    new Arguments('kit.patch').callback(`property ${String(key)}`, original);
+    const wrapped = wrap(original as NonNullable<T[K]>) as AnyFunction;
+    const kit = this;
+    const value = disguise(function (this: unknown, ...args: unknown[]): unknown {
+      return Reflect.apply(kit.closed ? original : wrapped, this, args);
+    }, original);
+    const before = Reflect.getOwnPropertyDescriptor(object, key);
+    const enumerable = before?.enumerable ?? false;
+    if (
+      !Reflect.defineProperty(object, key, {
+        value,
+        enumerable,
+        configurable: true,
+        writable: true,
+      })
+    ) {
+      this.warn(`the ${this.name} adapter cannot wrap ${String(key)}, which is read-only.`);
+      return;
+    }
+    this.onClose(() => {
+      retired.set(value, before);
+      for (;;) {
+        const top = Reflect.getOwnPropertyDescriptor(object, key)?.value as object;
+        if (!retired.has(top)) return;
+        const below = retired.get(top);
+        if (
+          !(below
+            ? Reflect.defineProperty(object, key, below)
+            : Reflect.deleteProperty(object, key))
+        )
+          return;
+      }
+    });
+  }
+
+  onClose(undo: () => void): void {
+    this.#undos.push(this.guard(undo));
+  }
+
+  guard<A extends unknown[]>(fn: (...args: A) => void): (...args: A) => void {
+    const kit = this;
+    return function (this: unknown, ...args: A): void {
+      try {
+        fn.apply(this, args);
+      } catch (error) {
+        kit.warn(`the ${kit.name} adapter failed (${messageOf(error)}).`);
+      }
+    };
+  }
+
+  bind<F extends AnyFunction>(fn: F): F {
+    const context = storage.getStore();
+    const bound = function (this: unknown, ...args: unknown[]): unknown {
+      return storage.run(context, () => fn.apply(this, args));
+    };
+    return Object.defineProperty(bound, 'length', { value: fn.length }) as F;
+  }
+
+  wait(options: WaitOptions): Wait {
+    return beginWait(this.ledger, options, waitArguments);
+  }
+
+  currentWait(): Wait | undefined {
+    return pendingWait(contextIn(this.ledger));
+  }
+
+  close(): void {
+    this.closed = true;
+    for (const undo of this.#undos.splice(0).reverse()) undo();
+  }
+}
+
+/** The adapters that an agent has installed. A kit lives only as long as its target. */
+export class Adapters {
+  readonly #byTarget = new WeakMap<object, Map<string, Kit>>();
+  readonly #kits = new WeakList<Kit>();
+  #closed = false;
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly warn: (message: string) => void,
+  ) {}
+
+  adapt<R>(name: string, target: object, install: (kit: AdapterKit) => R): R {
+    const kits = this.#byTarget.get(target) ?? new Map<string, Kit>();
+    const known = kits.get(name);
+    if (known) return known.result as R;
+    const kit = new Kit(name, this.ledger, this.warn);
+    try {
+      kit.result = install(kit);
+    } catch (error) {
+      kit.close();
+      throw error;
+    }
+    this.#byTarget.set(target, kits.set(name, kit));
+    this.#kits.add(kit);
+    if (this.#closed) kit.close();
+    return kit.result as R;
+  }
+
+  close(): void {
+    this.#closed = true;
+    for (const kit of this.#kits.list().reverse()) kit.close();
+  }
+}

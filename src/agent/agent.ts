@@ -1,0 +1,164 @@
+import { randomBytes } from 'node:crypto';
+import { EventEmitter } from 'node:events';
+import type { Incident } from '../protocol/incident.js';
+import { emitSafely, eventOf, printWarning } from '../report/emit.js';
+import { formatIncident } from '../report/text.js';
+import { systemClock } from '../transport/system-clock.js';
+import { Arguments } from '../util/arguments.js';
+import type { Clock } from '../util/clock.js';
+import { WeakList } from '../util/collections.js';
+import type {
+  AdapterKit,
+  Channel,
+  ChannelOptions,
+  Resource,
+  ResourceOptions,
+} from './adapter-api.js';
+import { Adapters } from './adapter-kit.js';
+import type { Agent, AgentEvents, AgentOptions, Inspection } from './agent-api.js';
+import { runQuorum, runTask } from './child-tasks.js';
+import { outsideTasks } from './context.js';
+import { HeardIncidents } from './heard-incidents.js';
+import { inspect } from './inspect.js';
+import { Ledger } from './ledger/ledger.js';
+import { Relevance } from './ledger/relevance.js';
+import { hookProcess } from './process-hooks.js';
+import { readSettings, type Settings } from './settings.js';
+import { TrackedChannel } from './tracked-channel.js';
+import { TrackedResource } from './tracked-resource.js';
+import { Uplinks } from './uplinks.js';
+
+const WARNINGS_MAX = 100;
+const taskArguments = new Arguments('agent.task');
+
+const clock: Clock = {
+  ...systemClock,
+  after: (delayMs, callback) => outsideTasks(() => systemClock.after(delayMs, callback)),
+};
+
+class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
+  readonly service: string;
+  readonly instance = randomBytes(6).toString('hex');
+  readonly #ledger = new Ledger(this.instance, clock);
+  readonly #resources = new WeakList<TrackedResource>();
+  readonly #channels = new WeakList<TrackedChannel>();
+  readonly #warnings = new Set<string>();
+  readonly #adapters = new Adapters(this.#ledger, (message) => this.#warn(message));
+  readonly #incidents = new HeardIncidents(this.#ledger, (incident) => this.#deliver(incident));
+  readonly #uplinks: Uplinks;
+  readonly #unhook: () => void;
+  #versionAtExit = -1;
+  #closing: Promise<void> | undefined;
+
+  constructor(settings: Settings) {
+    super();
+    this.service = settings.service;
+    this.#uplinks = new Uplinks(this.#ledger, settings, {
+      notice: (notice) => this.#incidents.notice(notice),
+      warn: (message) => this.#warn(message),
+    });
+    this.#ledger.observer = new Relevance(this.#ledger, settings, (event) => {
+      if (this.#closing) return;
+      this.#uplinks.relevant();
+      emitSafely(this, 'relevant', event);
+    });
+    this.#unhook = hookProcess(() => this.#checkAtExit());
+  }
+
+  get ready(): Promise<void> {
+    return this.#uplinks.ready;
+  }
+
+  task<T>(name: string, fn: () => T | PromiseLike<T>): Promise<T> {
+    taskArguments.text('name', name);
+    taskArguments.callback('fn', fn);
+    return runTask(this.#ledger, name, fn);
+  }
+
+  quorum<T>(k: number, fns: readonly (() => T | PromiseLike<T>)[]): Promise<T[]> {
+    const check = new Arguments('agent.quorum');
+    check.expect(Array.isArray(fns) && fns.length > 0, 'fns to be a non-empty array', fns);
+    for (const fn of fns) check.callback('each of fns', fn);
+    check.integer('k', k, 1, fns.length);
+    return runQuorum(this.#ledger, k, fns);
+  }
+
+  resource(options: ResourceOptions): Resource {
+    const check = new Arguments('agent.resource');
+    check.options(options);
+    check.text('name', options.name);
+    check.optional('text', options, 'kind');
+    check.optional('callback', options, 'relevant');
+    const { capacity } = options;
+    const ok = typeof capacity === 'function' || (typeof capacity === 'number' && capacity >= 0);
+    check.expect(ok, 'capacity to be a number from 0, or a function that returns one', capacity);
+    const resource = new TrackedResource(this.#ledger, options);
+    this.#resources.add(resource);
+    return resource;
+  }
+
+  channel(options: ChannelOptions): Channel {
+    const check = new Arguments('agent.channel');
+    check.options(options);
+    check.text('name', options.name);
+    check.optional('callback', options, 'relevant');
+    const channel = new TrackedChannel(this.#ledger, options, (to) => this.#uplinks.listen(to));
+    this.#channels.add(channel);
+    return channel;
+  }
+
+  adapt<R>(name: string, target: object, install: (kit: AdapterKit) => R): R {
+    const check = new Arguments('agent.adapt');
+    check.text('name', name);
+    check.expect(Object(target) === target, 'target to be an object or a function', target);
+    check.callback('install', install);
+    return this.#adapters.adapt(name, target, install);
+  }
+
+  inspect(): Inspection {
+    return inspect(this.#ledger, this.service, this.#resources.list(), this.#channels.list());
+  }
+
+  close(): Promise<void> {
+    if (this.#closing) return this.#closing;
+    this.#ledger.observer = undefined;
+    this.#adapters.close();
+    this.#incidents.close();
+    this.#unhook();
+    this.#closing = this.#uplinks.close();
+    return this.#closing;
+  }
+
+  /** The check itself runs the event loop again, so it is repeated only if something has changed. */
+  #checkAtExit(): void {
+    const ledger = this.#ledger;
+    if (ledger.contended.size === 0 || ledger.version === this.#versionAtExit) return;
+    this.#versionAtExit = ledger.version;
+    this.#uplinks.checkAtExit();
+  }
+
+  #deliver(incident: Incident): void {
+    const event = eventOf(incident);
+    // A resolution is printed only where its incident was.
+    const unheard = this.listenerCount(event) === 0 && this.listenerCount(incident.kind) === 0;
+    if (unheard) console.error('%s\n', formatIncident(incident));
+    else emitSafely(this, event, incident);
+  }
+
+  #warn(message: string): void {
+    if (this.#warnings.has(message) || this.#warnings.size >= WARNINGS_MAX) return;
+    this.#warnings.add(message);
+    printWarning(message);
+  }
+}
+
+/**
+ * Starts watching this process. Hand the agent to an adapter for each client that you use.
+ *
+ * @example
+ * const agent = createAgent({ service: 'orders', coordinator: 'http://127.0.0.1:7450' });
+ * instrumentExpress(agent, app);
+ */
+export function createAgent(options: AgentOptions = {}): Agent {
+  return new ProcessAgent(readSettings(options));
+}

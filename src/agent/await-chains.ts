@@ -1,0 +1,94 @@
+import type { Awaited } from '../protocol/entries.js';
+import type { Site } from '../protocol/incident.js';
+import { defer } from '../transport/system-clock.js';
+import type { Reached } from './ledger/reach.js';
+import type { WaitRecord } from './ledger/task.js';
+import type { Evidence } from './ledger/waits-reader.js';
+import { RACE_FRAME, racesAreMarked } from './race.js';
+import { captureTrace, firstSiteOf, framesOf, sitesOf } from './sites.js';
+import type { TrackedHold, TrackedWait } from './tracked-wait.js';
+
+interface Chain {
+  awaited: Awaited;
+  stack: Site[];
+}
+
+const CHAIN_DEPTH = 128;
+const STACK_SHOWN = 8;
+/** One awaited wait is enough to pin a task, so the rest of a large fan-out goes unseen. */
+const WAITS_PER_TASK = 64;
+/** Captures run in short turns, and stop in time for the wave's deadline. */
+const TURN_MS = 3;
+const BUDGET_MS = 500;
+const CAPTURES_PER_STEP = 8;
+
+let markersNamed = 0;
+
+/**
+ * Asks V8 who is awaiting a promise now. A stack taken in a promise job goes on through whatever
+ * depends on that job's result, and V8 counts a `resolve` function passed to `then` as such. The job
+ * throws, so `resolve` is never called and the application's promise is left as it was.
+ */
+function framesAwaiting(resolve: (value: unknown) => void): Promise<NodeJS.CallSite[]> {
+  return new Promise((done) => {
+    Promise.resolve()
+      .then(() => {
+        throw framesOf(captureTrace(CHAIN_DEPTH));
+      })
+      .then(resolve, (frames) => done(Array.isArray(frames) ? frames : []));
+  });
+}
+
+function isRace(frame: NodeJS.CallSite): boolean {
+  const name = frame.getFunctionName();
+  return name === RACE_FRAME || (name === 'any' && frame.getPromiseIndex() !== null);
+}
+
+async function chainOf(wait: TrackedWait): Promise<Chain> {
+  const marker = wait.task?.marker as { name: string } | undefined;
+  // Every marker is the same code. A name of its own tells this task's from the others.
+  if (marker && !marker.name.includes('#')) {
+    Object.defineProperty(marker, 'name', { value: `stillpointTask#${++markersNamed}` });
+  }
+  const frames = wait.resolve ? await framesAwaiting(wait.resolve) : [];
+  const end = marker ? frames.findIndex((frame) => frame.getFunctionName() === marker.name) : -1;
+  const own = end < 0 ? frames : frames.slice(0, end);
+  const raced = own.some(isRace) || !racesAreMarked();
+  const awaiting = sitesOf(own).slice(0, STACK_SHOWN);
+  return {
+    awaited: end < 0 ? 'unseen' : raced ? 'race' : 'seen',
+    stack: awaiting.length > 0 ? awaiting : originOf(wait),
+  };
+}
+
+function originOf(wait: TrackedWait): Site[] {
+  const site = firstSiteOf(wait.origin);
+  return site ? [site] : [];
+}
+
+/** Looks at who awaits the waits that a wave has reached, and at the lines that took their holds. */
+export async function gatherEvidence(reached: Reached, now: () => number): Promise<Evidence> {
+  const waits = [...reached.tasks.values()].flatMap((list) => list?.slice(0, WAITS_PER_TASK) ?? []);
+  for (const resource of reached.resources) {
+    for (const { takenBy } of resource.holds as Set<TrackedHold>) {
+      if (takenBy && !takenBy.origin) waits.push(takenBy);
+    }
+  }
+  const chains = new Map<WaitRecord, Chain>();
+  const deadline = now() + BUDGET_MS;
+  let turnEnd = now() + TURN_MS;
+  for (let start = 0; start < waits.length && now() < deadline; start += CAPTURES_PER_STEP) {
+    const step = waits.slice(start, start + CAPTURES_PER_STEP) as TrackedWait[];
+    await Promise.all(step.map(async (wait) => chains.set(wait, await chainOf(wait))));
+    if (now() < turnEnd) continue;
+    await new Promise<void>(defer);
+    turnEnd = now() + TURN_MS;
+  }
+  return {
+    wait: (wait) => chains.get(wait) ?? { awaited: 'unseen', stack: [] },
+    hold: (hold) => {
+      const { takenBy } = hold as TrackedHold;
+      return takenBy && (firstSiteOf(takenBy.origin) ?? chains.get(takenBy)?.stack[0]);
+    },
+  };
+}

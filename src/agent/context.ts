@@ -1,0 +1,20 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import type { Ledger } from './ledger/ledger.js';
+import type { TrackedTask } from './tracked-task.js';
+import type { TrackedWait } from './tracked-wait.js';
+
+export type Context = TrackedTask | TrackedWait;
+
+/** One for the whole process, however many agents it has: each store costs every promise. */
+export const storage = new AsyncLocalStorage<Context | undefined>();
+
+/** The present context, unless it is another agent's. */
+export function contextIn(ledger: Ledger): Context | undefined {
+  const context = storage.getStore();
+  return context?.ledger === ledger ? context : undefined;
+}
+
+/** Runs our own work, so that its timers and sockets neither keep a task alive nor count as its. */
+export function outsideTasks<R>(fn: () => R): R {
+  return storage.getStore() === undefined ? fn() : storage.run(undefined, fn);
+}

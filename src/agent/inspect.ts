@@ -1,0 +1,43 @@
+import type { Inspection } from './agent-api.js';
+import { type Ledger, textOf } from './ledger/ledger.js';
+import type { ResourceRecord } from './ledger/resource.js';
+import type { TrackedChannel } from './tracked-channel.js';
+
+export function inspect(
+  ledger: Ledger,
+  service: string,
+  resources: readonly ResourceRecord[],
+  channels: readonly TrackedChannel[],
+): Inspection {
+  const isDirty = (version: number): boolean => version > ledger.lastRead;
+  for (const resource of resources) resource.readCapacity();
+  return {
+    service,
+    instance: ledger.instance,
+    tasks: [...ledger.tasks].map((task) => ({
+      id: ledger.idOf(task),
+      name: textOf(task.name),
+      kind: task.kind,
+      dirty: isDirty(task.version),
+      holds: [...(task.holds ?? [])].map((hold) => hold.resource.name),
+      waits: [...(task.waits ?? [])].map((wait) => textOf(wait.label)),
+    })),
+    resources: resources.map((resource) => ({
+      id: ledger.idOf(resource),
+      name: resource.name,
+      kind: resource.kind,
+      dirty: isDirty(Math.max(resource.version, resource.handsVersion)),
+      capacity: resource.capacity,
+      held: resource.held,
+      waiters: resource.waiters.size,
+    })),
+    channels: channels.map(({ options, version, sent, received, pending }) => ({
+      name: options.name,
+      dirty: isDirty(version),
+      sent,
+      received,
+      pending,
+    })),
+    variables: [],
+  };
+}

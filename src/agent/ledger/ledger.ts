@@ -1,0 +1,69 @@
+import { LIMITS, shorten } from '../../protocol/limits.js';
+import type { Clock } from '../../util/clock.js';
+import { trim } from '../../util/collections.js';
+import type { RelevantEvent } from '../adapter-api.js';
+import type { ResourceRecord } from './resource.js';
+import type { TaskRecord, WaitRecord } from './task.js';
+
+export type Label = string | (() => string);
+export type RelevantFilter = (event: RelevantEvent) => boolean;
+
+export interface Observer {
+  /** A contended resource has changed, or one of its holders has. */
+  resourceChanged(resource: ResourceRecord): void;
+  armedTaskChanged(task: TaskRecord): void;
+}
+
+/** Calls a function of an adapter's. If it throws, its answer is unknown. */
+export function attempt<T>(fn: (() => T) | undefined): T | undefined {
+  try {
+    return fn?.();
+  } catch {
+    return undefined;
+  }
+}
+
+export function textOf(label: Label): string {
+  return shorten(typeof label === 'string' ? label : String(attempt(label) ?? '(unnamed)'));
+}
+
+/**
+ * An agent's books: its tasks, waits, resources and holds. They are pure, so the simulator keeps the
+ * same ones. One counter gives both ids and versions; an entry is dirty for an initiator if its
+ * version is past the one that initiator last read. So a change that is changed back still shows.
+ */
+export class Ledger {
+  version = 0;
+  /** The version at the latest wave, whoever sent it. */
+  lastRead = 0;
+  /** Tasks that are running, or have ended and left a wait behind. */
+  readonly tasks = new Set<TaskRecord>();
+  /** Waits begun outside any task. */
+  readonly looseWaits = new Set<WaitRecord>();
+  /** Resources at which someone waits for slots that are not free. */
+  readonly contended = new Set<ResourceRecord>();
+  /** Something pending was dropped to bound memory, so "nothing is pending" can no longer be known. */
+  overflowed = false;
+  observer: Observer | undefined;
+
+  constructor(
+    readonly instance: string,
+    readonly clock: Clock,
+  ) {}
+
+  tick(): number {
+    return ++this.version;
+  }
+
+  idOf(record: { readonly serial: number }): string {
+    return `${this.instance}:${record.serial}`;
+  }
+
+  admit<T>(set: Set<T>, item: T): void {
+    set.add(item);
+    if (set.size <= LIMITS.tasks) return;
+    this.overflowed = true;
+    // Promises that never settle would pile up for ever. The oldest go, in bulk to keep this rare.
+    trim(set, LIMITS.tasks * 0.9);
+  }
+}

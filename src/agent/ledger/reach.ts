@@ -1,0 +1,56 @@
+import { LIMITS } from '../../protocol/limits.js';
+import { attempt, type Ledger } from './ledger.js';
+import type { ResourceRecord } from './resource.js';
+import type { TaskRecord, WaitRecord } from './task.js';
+
+/** The part of a ledger that could lie on a cycle. */
+export interface Reached {
+  resources: ResourceRecord[];
+  /** Each with its waits, or with undefined if they are too many to report. */
+  tasks: Map<TaskRecord, WaitRecord[] | undefined>;
+  /** Those of the tasks that have yet to answer a call that the wave named. */
+  handlers: Set<TaskRecord>;
+}
+
+function findHandlers(ledger: Ledger, keys: ReadonlySet<string>): Set<TaskRecord> {
+  const handlers = new Set<TaskRecord>();
+  if (keys.size === 0) return handlers;
+  for (const task of ledger.tasks) {
+    const { serving } = task;
+    if (!serving || task.ended) continue;
+    task.key ??= attempt(serving.key);
+    if (task.key === undefined || !keys.has(task.key)) continue;
+    if (!serving.answered || attempt(serving.answered) === false) handlers.add(task);
+  }
+  return handlers;
+}
+
+/** Walks from the holders of contended resources, and from the handlers of `keys`, to their children. */
+export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
+  const resources: ResourceRecord[] = [];
+  const found = new Set<TaskRecord>();
+  let budget: number = LIMITS.entries;
+  for (const resource of ledger.contended) {
+    resource.readCapacity();
+    if (resource.capacity === Infinity || resource.holds.size >= budget / 2) continue;
+    budget -= resource.holds.size + 1;
+    resources.push(resource);
+    for (const { task } of resource.holds) if (task) found.add(task);
+  }
+  const handlers = findHandlers(ledger, keys);
+  for (const task of handlers) found.add(task);
+
+  const tasks: Reached['tasks'] = new Map();
+  for (const task of found) {
+    if (--budget < 0) break;
+    if ((task.waits?.size ?? 0) > budget) {
+      tasks.set(task, undefined);
+      continue;
+    }
+    const waits = [...(task.waits ?? [])].filter((wait) => !wait.delegated);
+    budget -= waits.length;
+    tasks.set(task, waits);
+    for (const wait of waits) for (const child of wait.children ?? []) found.add(child);
+  }
+  return { resources, tasks, handlers };
+}

@@ -1,0 +1,68 @@
+import { first } from '../../util/collections.js';
+import type { RelevantEvent } from '../adapter-api.js';
+import { attempt, type Ledger, type Observer, type RelevantFilter, textOf } from './ledger.js';
+import type { ResourceRecord } from './resource.js';
+import type { TaskRecord } from './task.js';
+
+export interface RelevanceOptions {
+  service: string;
+  graceMs: number;
+}
+
+/** Decides which changes could have completed a deadlock. Each is looked at `graceMs` later. */
+export class Relevance implements Observer {
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly options: RelevanceOptions,
+    private readonly announce: (event: RelevantEvent) => void,
+  ) {}
+
+  resourceChanged(resource: ResourceRecord, delayMs = this.options.graceMs): void {
+    if (resource.timerSet) return;
+    resource.timerSet = true;
+    this.ledger.clock.after(delayMs, () => {
+      resource.timerSet = false;
+      this.#examine(resource);
+    });
+  }
+
+  armedTaskChanged(task: TaskRecord): void {
+    if (task.timerSet) return;
+    task.timerSet = true;
+    this.ledger.clock.after(this.options.graceMs, () => {
+      task.timerSet = false;
+      if (!task.waits?.size && !task.explained) return;
+      task.explained = false;
+      const filters = [task.filter, ...[...(task.waits ?? [])].map((wait) => wait.filter)];
+      this.#offer('task', textOf(task.name), new Set(filters));
+    });
+  }
+
+  /** A line matters if it is kept waiting by holders that are waiting themselves, all for a while. */
+  #examine(resource: ResourceRecord): void {
+    const oldest = first(resource.waiters);
+    if (!resource.contended || !oldest) return;
+    let blocking = resource.heaviest;
+    let since = oldest.requestedAt;
+    for (const hold of resource.holds) {
+      if (blocking > resource.capacity) break;
+      if (!hold.task?.waits?.size) continue;
+      blocking += hold.weight;
+      since = Math.max(since, hold.takenAt);
+    }
+    if (blocking <= resource.capacity) return;
+    const remainingMs = since + this.options.graceMs - this.ledger.clock.now();
+    if (remainingMs > 0) this.resourceChanged(resource, remainingMs);
+    else this.#offer('resource', resource.name, [resource.options.relevant]);
+  }
+
+  #offer(
+    kind: RelevantEvent['kind'],
+    name: string,
+    filters: Iterable<RelevantFilter | undefined>,
+  ): void {
+    const event: RelevantEvent = { kind, service: this.options.service, name };
+    for (const filter of filters) if (attempt(() => filter?.(event)) === false) return;
+    this.announce(event);
+  }
+}

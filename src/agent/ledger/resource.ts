@@ -1,0 +1,131 @@
+import type { ResourceOptions } from '../adapter-api.js';
+import { attempt, type Ledger } from './ledger.js';
+import type { TaskRecord, WaitRecord } from './task.js';
+
+export class HoldRecord {
+  readonly serial: number;
+  /** Also the moment from which its task has had it. Only waits begun later pin a manual hold. */
+  version: number;
+  readonly takenAt: number;
+  task: TaskRecord | undefined = undefined;
+
+  constructor(
+    readonly resource: ResourceRecord,
+    task: TaskRecord | undefined,
+    readonly weight: number,
+    readonly manual: boolean,
+  ) {
+    this.serial = this.version = resource.ledger.tick();
+    this.takenAt = resource.ledger.clock.now();
+    this.#attach(task);
+    resource.holds.add(this);
+    resource.handsChanged(weight);
+  }
+
+  get pinned(): boolean {
+    if (!this.manual) return true;
+    for (const wait of this.task?.waits ?? []) if (wait.serial > this.version) return true;
+    return false;
+  }
+
+  moveTo(task: TaskRecord): void {
+    this.#attach(task);
+    this.version = this.resource.ledger.tick();
+    this.resource.review();
+  }
+
+  release(): void {
+    if (!this.resource.holds.delete(this)) return;
+    this.#attach(undefined);
+    this.resource.handsChanged(-this.weight);
+  }
+
+  #attach(task: TaskRecord | undefined): void {
+    this.task?.holds?.delete(this);
+    this.task = task;
+    if (!task) return;
+    task.holds ??= new Set();
+    task.holds.add(this);
+  }
+}
+
+export class ResourceRecord {
+  readonly serial: number;
+  readonly name: string;
+  readonly kind: string;
+  readonly holds = new Set<HoldRecord>();
+  /** In order of arrival. A waiter changes no version, or a deadlock under load would never be clean. */
+  readonly waiters = new Set<WaitRecord>();
+  /** Of its capacity and its doubt. */
+  version: number;
+  handsVersion: number;
+  capacity = Number.POSITIVE_INFINITY;
+  held = 0;
+  /** No waiter asks for more than this. Exact again whenever the line empties. */
+  heaviest = 0;
+  contended = false;
+  timerSet = false;
+  doubted: string | undefined = undefined;
+
+  constructor(
+    readonly ledger: Ledger,
+    readonly options: ResourceOptions,
+  ) {
+    this.serial = this.version = this.handsVersion = ledger.tick();
+    this.name = options.name;
+    this.kind = options.kind ?? 'resource';
+    this.readCapacity();
+  }
+
+  doubt(reason: string | undefined): void {
+    if (reason === this.doubted) return;
+    this.doubted = reason;
+    this.version = this.ledger.tick();
+    this.review();
+  }
+
+  clearWaits(): void {
+    for (const wait of [...this.waiters]) wait.end();
+  }
+
+  enqueue(wait: WaitRecord): void {
+    this.waiters.add(wait);
+    this.heaviest = Math.max(this.heaviest, wait.weight);
+    this.review();
+  }
+
+  dequeue(wait: WaitRecord): void {
+    this.waiters.delete(wait);
+    if (this.waiters.size === 0) this.heaviest = 0;
+    this.review();
+  }
+
+  handsChanged(weight: number): void {
+    // Fractional weights must not leave a rounding error behind.
+    this.held = this.holds.size === 0 ? 0 : this.held + weight;
+    this.handsVersion = this.ledger.tick();
+    this.review();
+  }
+
+  /** A capacity that cannot be read is taken as endless, so that its waiters can move. */
+  readCapacity(): void {
+    const { capacity } = this.options;
+    const read = typeof capacity === 'number' ? capacity : attempt(capacity);
+    const value = typeof read === 'number' && !Number.isNaN(read) ? Math.max(0, read) : Infinity;
+    if (value === this.capacity) return;
+    this.capacity = value;
+    this.version = this.ledger.tick();
+  }
+
+  review(): void {
+    const { ledger } = this;
+    if (this.waiters.size > 0) this.readCapacity();
+    const contended = this.waiters.size > 0 && this.held + this.heaviest > this.capacity;
+    if (contended !== this.contended) {
+      this.contended = contended;
+      if (contended) ledger.contended.add(this);
+      else ledger.contended.delete(this);
+    }
+    if (contended) ledger.observer?.resourceChanged(this);
+  }
+}

@@ -1,0 +1,131 @@
+import type { TaskEntry } from '../../protocol/entries.js';
+import type { Link, ReceiveOptions } from '../adapter-api.js';
+import type { Label, Ledger, RelevantFilter } from './ledger.js';
+import type { HoldRecord, ResourceRecord } from './resource.js';
+
+export class TaskRecord {
+  readonly serial: number;
+  version: number;
+  ended = false;
+  waits: Set<WaitRecord> | undefined = undefined;
+  holds: Set<HoldRecord> | undefined = undefined;
+  /** How many initiators' latest waves reached it. While any did, its changes are relevant. */
+  armed = 0;
+  /** A wave looked at it as part of a cycle, so even its ending is relevant. */
+  explained = false;
+  timerSet = false;
+  filter: RelevantFilter | undefined = undefined;
+  /** Set for a handler: how its caller finds it. */
+  serving: Pick<ReceiveOptions, 'key' | 'answered'> | undefined = undefined;
+  key: string | undefined = undefined;
+
+  constructor(
+    readonly ledger: Ledger,
+    readonly kind: TaskEntry['kind'],
+    readonly name: Label,
+    /** Cleared at the end, so that tasks which start one another do not form an endless chain. */
+    public parent: TaskRecord | undefined,
+  ) {
+    this.serial = this.version = ledger.tick();
+    ledger.admit(ledger.tasks, this);
+  }
+
+  changed(): void {
+    const { ledger } = this;
+    this.version = ledger.tick();
+    if (this.armed > 0) ledger.observer?.armedTaskChanged(this);
+    if (!this.holds) return;
+    for (const { resource } of this.holds) {
+      if (resource.contended) ledger.observer?.resourceChanged(resource);
+    }
+  }
+
+  finish(): void {
+    if (this.ended) return;
+    this.ended = true;
+    const heir = this.parent?.ended === false ? this.parent : undefined;
+    this.parent = undefined;
+    // What a child acquired and did not release, it has most likely returned to its parent.
+    if (heir && this.holds) for (const hold of [...this.holds]) hold.moveTo(heir);
+    if (!this.waits?.size) this.ledger.tasks.delete(this);
+    this.changed();
+  }
+}
+
+/** At most one of `resource`, `children` and `call` is set. With none, the wait can move. */
+export class WaitRecord {
+  readonly serial: number;
+  ended = false;
+  resource: ResourceRecord | undefined = undefined;
+  weight = 1;
+  priority = 0;
+  requestedAt = 0;
+  children: readonly TaskRecord[] | undefined = undefined;
+  need = 0;
+  call: Link | undefined = undefined;
+  /** Pending waits that were begun inside this one. */
+  nested = 0;
+  filter: RelevantFilter | undefined = undefined;
+
+  constructor(
+    readonly ledger: Ledger,
+    readonly task: TaskRecord | undefined,
+    readonly label: Label,
+    readonly within?: WaitRecord,
+  ) {
+    this.serial = ledger.tick();
+    if (within) within.nested += 1;
+    if (!task) {
+      ledger.admit(ledger.looseWaits, this);
+      return;
+    }
+    task.waits ??= new Set();
+    task.waits.add(this);
+    if (task.ended) ledger.admit(ledger.tasks, task);
+    task.changed();
+  }
+
+  /** The waits begun inside it say what it waits for. */
+  get delegated(): boolean {
+    return this.nested > 0 && !this.resource && !this.children && !this.call;
+  }
+
+  forSlots(resource: ResourceRecord, weight: number, priority: number): void {
+    if (!this.#retarget()) return;
+    this.resource = resource;
+    this.weight = weight;
+    this.priority = priority;
+    this.requestedAt = this.ledger.clock.now();
+    resource.enqueue(this);
+  }
+
+  forTasks(children: readonly TaskRecord[], need: number): void {
+    if (!this.#retarget()) return;
+    this.children = children;
+    this.need = need;
+  }
+
+  link(call: Link | undefined): void {
+    if (this.#retarget()) this.call = call;
+  }
+
+  end(): void {
+    if (!this.#retarget()) return;
+    this.ended = true;
+    if (this.within) this.within.nested -= 1;
+    const { task, ledger } = this;
+    if (!task) ledger.looseWaits.delete(this);
+    else if (task.waits?.delete(this) && task.ended && task.waits.size === 0) {
+      ledger.tasks.delete(task);
+    }
+  }
+
+  #retarget(): boolean {
+    if (this.ended) return false;
+    this.resource?.dequeue(this);
+    this.resource = this.children = this.call = undefined;
+    if (this.task) this.task.changed();
+    else this.ledger.tick();
+    return true;
+  }
+}

@@ -1,0 +1,152 @@
+import type {
+  Awaited,
+  ResourceEntry,
+  Target,
+  TaskEntry,
+  WaitEntry,
+  WaitsQuery,
+  WaitsReading,
+} from '../../protocol/entries.js';
+import type { Site } from '../../protocol/incident.js';
+import { shorten } from '../../protocol/limits.js';
+import { getOrCreate } from '../../util/collections.js';
+import { attempt, type Ledger, textOf } from './ledger.js';
+import { type Reached, reach } from './reach.js';
+import type { HoldRecord, ResourceRecord } from './resource.js';
+import type { TaskRecord, WaitRecord } from './task.js';
+
+/** What only the runtime can tell: who awaits a wait, and the lines involved. */
+export interface Evidence {
+  wait(wait: WaitRecord): { awaited: Awaited; stack: Site[] };
+  hold(hold: HoldRecord): Site | undefined;
+}
+
+export interface ReaderOptions {
+  suspectAfterMs: number;
+  /** Gathers evidence, which may take some turns of the event loop. */
+  explain(reached: Reached, done: (evidence: Evidence) => void): void;
+  isFinal(): boolean;
+}
+
+/** In an ordered line a request also needs the slots of the heaviest one ahead of it. */
+function weightsInLine(resource: ResourceRecord, since: number): Map<WaitRecord, number> {
+  const weights = new Map<WaitRecord, number>();
+  let ahead = 0;
+  for (const wait of [...resource.waiters].sort((a, b) => b.priority - a.priority)) {
+    weights.set(wait, Math.max(ahead, wait.weight));
+    if (wait.serial <= since) ahead = Math.max(ahead, wait.weight);
+  }
+  return weights;
+}
+
+/** Reads the wait graph for one initiator, and arms the tasks that it reaches. */
+export class WaitsReader {
+  #armed = new Set<TaskRecord>();
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly options: ReaderOptions,
+  ) {}
+
+  read(query: WaitsQuery, since: number | undefined, done: (reading: WaitsReading) => void): void {
+    const keys = new Set(query.keys);
+    // Evidence comes first: whatever changes while it is gathered is dirty in the reading.
+    const finish = (evidence?: Evidence): void =>
+      done(this.#entries(reach(this.ledger, keys), since, evidence));
+    if (query.explain) this.options.explain(reach(this.ledger, keys), finish);
+    else finish();
+  }
+
+  close(): void {
+    this.#arm([], undefined);
+  }
+
+  #arm(tasks: Iterable<TaskRecord>, since: number | undefined): void {
+    const earlier = this.#armed;
+    this.#armed = new Set(tasks);
+    for (const task of earlier) task.armed -= 1;
+    for (const task of this.#armed) {
+      task.armed += 1;
+      // It changed between the waves while nobody was watching, and is unusable in this evaluation.
+      if (since !== undefined && task.version > since && !earlier.has(task)) {
+        this.ledger.observer?.armedTaskChanged(task);
+      }
+    }
+  }
+
+  #entries(reached: Reached, mark: number | undefined, evidence?: Evidence): WaitsReading {
+    const { ledger } = this;
+    this.#arm(reached.tasks.keys(), mark);
+    // In a first wave everything is dirty, but the order of a line still makes a useful hint.
+    const since = mark ?? -1;
+    const lines = new Map<ResourceRecord, Map<WaitRecord, number>>();
+    const weightOf = (wait: WaitRecord, resource: ResourceRecord): number =>
+      resource.options.ordered && resource.heaviest > wait.weight
+        ? (getOrCreate(lines, resource, () => weightsInLine(resource, mark ?? Infinity)).get(
+            wait,
+          ) as number)
+        : wait.weight;
+
+    const targetOf = (wait: WaitRecord): Target => {
+      const { resource, children, call } = wait;
+      if (resource) {
+        return { kind: 'slot', resource: ledger.idOf(resource), weight: weightOf(wait, resource) };
+      }
+      if (children) {
+        return { kind: 'tasks', tasks: children.map((task) => ledger.idOf(task)), need: wait.need };
+      }
+      const key = attempt(() => call?.key());
+      if (key === undefined) return { kind: 'unknown' };
+      return { kind: 'call', key, address: attempt(() => call?.address?.()) };
+    };
+    const waitEntry = (wait: WaitRecord): WaitEntry => ({
+      id: ledger.idOf(wait),
+      label: textOf(wait.label),
+      target: targetOf(wait),
+      ...evidence?.wait(wait),
+    });
+    const taskEntry = ([task, waits]: [TaskRecord, WaitRecord[] | undefined]): TaskEntry => {
+      const id = ledger.idOf(task);
+      if (evidence) task.explained = true;
+      return {
+        id,
+        name: textOf(task.name),
+        kind: task.kind,
+        dirty: task.version > since,
+        version: task.version,
+        serves: reached.handlers.has(task) ? task.key : undefined,
+        waits: waits?.map(waitEntry) ?? [
+          { id, label: `${task.waits?.size} operations`, target: { kind: 'unknown' } },
+        ],
+      };
+    };
+    return {
+      tasks: [...reached.tasks].map(taskEntry),
+      resources: reached.resources.map((resource) => this.#resource(resource, since, evidence)),
+      suspectAfterMs: this.options.suspectAfterMs,
+      final: this.options.isFinal(),
+    };
+  }
+
+  #resource(resource: ResourceRecord, since: number, evidence?: Evidence): ResourceEntry {
+    const { ledger } = this;
+    return {
+      id: ledger.idOf(resource),
+      name: shorten(resource.name),
+      kind: shorten(resource.kind),
+      dirty: resource.version > since,
+      capacity: resource.capacity,
+      waiters: resource.waiters.size,
+      doubt: resource.doubted && shorten(resource.doubted),
+      holds: [...resource.holds].map((hold) => ({
+        id: ledger.idOf(hold),
+        task: hold.task && ledger.idOf(hold.task),
+        weight: hold.weight,
+        dirty: hold.version > since,
+        manual: hold.manual,
+        pinned: hold.pinned,
+        site: evidence?.hold(hold),
+      })),
+    };
+  }
+}

@@ -1,0 +1,153 @@
+import { Responder } from '../detection/responder.js';
+import { LIMITS } from '../protocol/limits.js';
+import { type Notice, PROTOCOL_VERSION } from '../protocol/messages.js';
+import { EmbeddedUplink } from '../transport/in-memory.js';
+import { keepAlive } from '../transport/system-clock.js';
+import type { SendUp, Session, Uplink, UplinkHost } from '../transport/uplink.js';
+import { messageOf } from './adapter-kit.js';
+import { gatherEvidence } from './await-chains.js';
+import { outsideTasks } from './context.js';
+import type { Ledger } from './ledger/ledger.js';
+import { LedgerSource } from './ledger/source.js';
+import type { Settings } from './settings.js';
+
+interface Joined {
+  responder: Responder;
+  send: SendUp;
+}
+
+export interface UplinksOwner {
+  notice(notice: Notice): void;
+  warn(message: string): void;
+}
+
+/** Someone who awaits `ready` has asked to wait, but a missing coordinator must not hold them long. */
+const READY_KEEP_ALIVE_MS = 3000;
+
+/** An agent's coordinators. While none outside is joined, an embedded one stands in. */
+export class Uplinks {
+  readonly #remotes: Uplink[] = [];
+  readonly #remoteSessions = new Set<Joined>();
+  readonly #embeddedSessions = new Set<Joined>();
+  readonly #addresses = new Set<string>();
+  readonly #ready: Promise<void>;
+  #embedded: EmbeddedUplink | undefined;
+  #becomeReady: (() => void) | undefined;
+  #final = false;
+  #closed = false;
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly settings: Settings,
+    private readonly owner: UplinksOwner,
+  ) {
+    this.#ready = new Promise((resolve) => {
+      this.#becomeReady = resolve;
+    });
+    if (settings.coordinators.length === 0) this.#joinedOnce();
+    for (const url of settings.coordinators) {
+      // Loaded on demand: a lone process needs neither WebSocket nor schemas.
+      const { WebSocketUplink } =
+        require('../transport/websocket-uplink.js') as typeof import('../transport/websocket-uplink.js');
+      const host = this.#host(this.#remoteSessions);
+      this.#remotes.push(
+        outsideTasks(() => new WebSocketUplink(host, ledger.clock, url, settings.token)),
+      );
+    }
+  }
+
+  get ready(): Promise<void> {
+    if (this.#becomeReady) this.#ready.then(keepAlive(READY_KEEP_ALIVE_MS));
+    return this.#ready;
+  }
+
+  relevant(): void {
+    if (this.#remoteSessions.size === 0) this.#embed();
+    const sessions = this.#remoteSessions.size > 0 ? this.#remoteSessions : this.#embeddedSessions;
+    for (const { responder } of sessions) responder.relevant();
+  }
+
+  listen(address: string): void {
+    if (this.#addresses.has(address) || this.#addresses.size >= LIMITS.addresses) return;
+    const addresses = [...this.#addresses.add(address)];
+    for (const { send } of this.#remoteSessions) send(undefined, { type: 'listening', addresses });
+  }
+
+  /** The event loop has emptied. Whatever stands still now stays so, which settles every inference. */
+  checkAtExit(): void {
+    this.#final = true;
+    this.#embed()?.initiator.check(() => {
+      this.#final = false;
+    });
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    this.#joinedOnce();
+    await Promise.all([this.#embedded, ...this.#remotes].map((uplink) => uplink?.close()));
+  }
+
+  #joinedOnce(): void {
+    this.#becomeReady?.();
+    this.#becomeReady = undefined;
+  }
+
+  #embed(): EmbeddedUplink | undefined {
+    if (this.#closed) return undefined;
+    this.#embedded ??= new EmbeddedUplink(this.#host(this.#embeddedSessions), this.ledger.clock);
+    return this.#embedded;
+  }
+
+  #host(sessions: Set<Joined>): UplinkHost {
+    return {
+      hello: () => ({
+        type: 'hello',
+        version: PROTOCOL_VERSION,
+        instance: this.ledger.instance,
+        service: this.settings.service,
+        addresses: [...this.#addresses],
+      }),
+      joined: (send) => this.#session(sessions, send),
+      warn: this.owner.warn,
+    };
+  }
+
+  #session(sessions: Set<Joined>, send: SendUp): Session {
+    const { ledger, settings, owner } = this;
+    const remote = sessions === this.#remoteSessions;
+    const failed = (error: unknown): void => owner.warn(`a wave failed (${messageOf(error)}).`);
+    const source = new LedgerSource(ledger, {
+      suspectAfterMs: settings.suspectAfterMs,
+      isFinal: () => this.#final && !remote,
+      explain: (reached, done) => {
+        gatherEvidence(reached, ledger.clock.now).then(done).catch(failed);
+      },
+    });
+    const identity = { instance: ledger.instance, service: settings.service };
+    const joined: Joined = { responder: new Responder(identity, source, send), send };
+    sessions.add(joined);
+    if (remote) {
+      this.#joinedOnce();
+      void this.#embedded?.close();
+      this.#embedded = undefined;
+      // An address may have been added between the hello and the welcome.
+      if (this.#addresses.size > 0)
+        send(undefined, { type: 'listening', addresses: [...this.#addresses] });
+    }
+    return {
+      receive: (from, message) => {
+        try {
+          if (message.type === 'notice') owner.notice(message);
+          else joined.responder.receive(from, message);
+        } catch (error) {
+          failed(error);
+        }
+      },
+      close: () => {
+        sessions.delete(joined);
+        source.close();
+        if (remote && sessions.size === 0 && ledger.contended.size > 0) this.relevant();
+      },
+    };
+  }
+}

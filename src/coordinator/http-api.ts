@@ -1,0 +1,40 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Member } from '../detection/roster.js';
+import type { Incident } from '../protocol/incident.js';
+
+/** What the routes read. */
+export interface ApiState {
+  /** Open ones first, then resolved ones from the newest. */
+  incidents(): Incident[];
+  agents(): Member[];
+}
+
+export function sendJson(response: ServerResponse, status: number, body: unknown): void {
+  response.writeHead(status, {
+    'content-type': 'application/json; charset=utf-8',
+    'cache-control': 'no-store',
+    'x-content-type-options': 'nosniff',
+  });
+  response.end(`${JSON.stringify(body)}\n`);
+}
+
+export function pathOf(request: IncomingMessage): string {
+  return (request.url ?? '').split('?', 1)[0] as string;
+}
+
+export function serveApi(
+  state: ApiState,
+  request: IncomingMessage,
+  response: ServerResponse,
+): void {
+  const routes = new Map<string, () => unknown>([
+    ['/v1/incidents', () => state.incidents()],
+    ['/v1/agents', () => state.agents()],
+  ]);
+  const route = routes.get(pathOf(request));
+  if (!route) {
+    sendJson(response, 404, { error: `expected one of ${[...routes.keys()].join(', ')}` });
+  } else if (request.method !== 'GET' && request.method !== 'HEAD') {
+    sendJson(response.setHeader('allow', 'GET, HEAD'), 405, { error: 'expected GET' });
+  } else sendJson(response, 200, route());
+}

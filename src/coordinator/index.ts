@@ -1,0 +1,2 @@
+export { createCoordinator } from './coordinator.js';
+export type * from './coordinator-api.js';

@@ -1,0 +1,77 @@
+import { sumOf } from '../util/collections.js';
+import type { Node, Picture } from './picture.js';
+
+export interface Deadlock {
+  core: number[];
+  verdict: 'confirmed' | 'suspected';
+  /** The core and all that is stuck behind it. */
+  affected: Set<number>;
+}
+
+/** Whether this node's being stuck rests on an inference. */
+export function isInferred(node: Node): boolean {
+  if (node.report.waits?.final) return false;
+  switch (node.kind) {
+    case 'task':
+      return !node.task.waits.some((wait) => wait.awaited === 'seen');
+    case 'wait':
+      return false;
+    case 'resource':
+      return node.resource.doubt !== undefined;
+    case 'hold':
+      return node.hold.manual;
+  }
+}
+
+/**
+ * Finds the cores in two reductions: one that accepts inferences, and one in which whatever is
+ * inferred can move. `free` is what can move besides calls without a handler: normally the dirty entries.
+ */
+export function findDeadlocks(picture: Picture, free: readonly number[]): Deadlock[] {
+  const { graph, nodes } = picture;
+  const unknown = free.concat(picture.unlinked.map(({ node }) => node));
+  const stuck = graph.reduce(unknown);
+  const suspected = graph.cores(stuck);
+  if (suspected.length === 0) return [];
+
+  const inferred = nodes.flatMap((node, index) => (isInferred(node) ? index : []));
+  const certain = graph.reduce(unknown.concat(inferred));
+  // A wait that is not awaited had to be stuck too, but it is not what holds its task up.
+  nodes.forEach((node, index) => {
+    if (node.kind === 'wait' && node.wait.awaited !== 'seen' && !node.report.waits?.final) {
+      certain[index] = 0;
+    }
+  });
+  const confirmed = graph.cores(certain);
+  const covered = new Set(confirmed.flat());
+  const deadlock = (core: number[], verdict: Deadlock['verdict']): Deadlock => ({
+    core,
+    verdict,
+    affected: graph.behind(core, stuck),
+  });
+  return [
+    ...confirmed.map((core) => deadlock(core, 'confirmed')),
+    ...suspected
+      .filter((core) => !core.some((node) => covered.has(node)))
+      .map((core) => deadlock(core, 'suspected')),
+  ];
+}
+
+/** The requests in line at every resource that the deadlock holds up, less the core's own. */
+export function blockedBehind(picture: Picture, { core, affected }: Deadlock): number {
+  const resources = new Set(picture.select('resource', affected).map(({ resource }) => resource));
+  const own = picture.select('wait', core).filter(({ wait }) => wait.target.kind === 'slot');
+  return Math.max(0, sumOf(resources, (resource) => resource.waiters) - own.length);
+}
+
+/** Whether the clean entries could still close a cycle through calls that nobody was asked about. */
+export function hasLead(picture: Picture, asked: ReadonlySet<string>): boolean {
+  const leads = picture.unlinked.filter(({ key }) => !asked.has(key)).map(({ node }) => node);
+  if (leads.length === 0) return false;
+  const deadEnds = picture.unlinked.filter(({ key }) => asked.has(key)).map(({ node }) => node);
+  const stuck = picture.graph.reduce(picture.dirty.concat(deadEnds));
+  const behind = picture.graph.behind(leads, stuck);
+  // The waiter that closes the cycle may lie beyond a lead, so a stuck holder is reason enough.
+  const holders = picture.holders();
+  return picture.select('task', behind).some(({ task }) => holders.has(task.id));
+}

@@ -1,0 +1,127 @@
+import type { Query, Report } from '../protocol/messages.js';
+import type { Cancel, Clock } from '../util/clock.js';
+import type { WavePlan, WaveResult, Waves } from './waves.js';
+
+export interface Outcome {
+  /** This evaluation found a lead that only another can follow. */
+  again?: boolean;
+  /** Evaluate after this long, even if nobody asks. */
+  recheckInMs?: number | undefined;
+  /** Something was found, so the evaluations were worth their cost. */
+  fruitful?: boolean;
+}
+
+/** A predicate, as an evaluation sees it: two waves, the second starting after the first has ended. */
+export interface Watch {
+  first(requesters: ReadonlySet<string>): Omit<WavePlan, 'watch' | 'follows'>;
+  second(firstReports: Report[]): Query;
+  conclude(secondReports: Report[]): Outcome;
+}
+
+/** BasicLSPD repeats evaluations. BoundedLSPD evaluates at the start, and then only on request. */
+export type Algorithm = 'basic' | 'bounded';
+
+const BASIC_PAUSE_MS = 10;
+/** A busy, healthy system asks all the time. After a burst it gets one evaluation an interval. */
+const PACE_BURST = 20;
+const PACE_INTERVAL_MS = 100;
+/** Leads are followed at once, up to this many in a row. Each is two calls further down a chain. */
+const LEADS_MAX = 32;
+
+/** The root's half of locally stable predicate detection (Atreya et al.), for one watch. */
+export class Evaluator {
+  evaluations = 0;
+  #serving = false;
+  #pending = false;
+  #closed = false;
+  #requesters = new Set<string>();
+  #callbacks: (() => void)[] = [];
+  #credit = PACE_BURST;
+  #creditAt: number;
+  #cancelTimer: Cancel | undefined;
+
+  constructor(
+    private readonly id: string,
+    private readonly watch: Watch,
+    private readonly waves: Waves,
+    private readonly clock: Clock,
+    private readonly algorithm: Algorithm,
+  ) {
+    this.#creditAt = clock.now();
+  }
+
+  /** A request is satisfied only by an evaluation that starts after it. */
+  request(requesters: Iterable<string> = []): void {
+    for (const instance of requesters) this.#requesters.add(instance);
+    if (this.#pending) return;
+    this.#pending = true;
+    if (!this.#serving) this.#startPaced();
+  }
+
+  /** Evaluates without pacing, and calls back once no lead is left to follow. */
+  check(requesters: Iterable<string>, callback: () => void): void {
+    for (const instance of requesters) this.#requesters.add(instance);
+    this.#callbacks.push(callback);
+    if (this.#closed) this.close();
+    else if (!this.#serving) this.#start();
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#cancelTimer?.();
+    for (const callback of this.#callbacks.splice(0)) callback();
+  }
+
+  #startPaced(): void {
+    const now = this.clock.now();
+    this.#credit = Math.min(PACE_BURST, this.#credit + (now - this.#creditAt) / PACE_INTERVAL_MS);
+    this.#creditAt = now;
+    this.#credit -= 1;
+    if (this.#credit >= 0) this.#start();
+    else this.#startAfter(-this.#credit * PACE_INTERVAL_MS);
+  }
+
+  #startAfter(delayMs: number): void {
+    this.#cancelTimer?.();
+    if (!this.#closed) this.#cancelTimer = this.clock.after(delayMs, () => this.#start());
+  }
+
+  /** `due` is how many of the callbacks were waiting when this run of evaluations began. */
+  #start(leads = 0, due = this.#callbacks.length): void {
+    if (this.#closed) return;
+    this.#cancelTimer?.();
+    this.#serving = true;
+    this.#pending = false;
+    this.evaluations += 1;
+    const plan = this.watch.first(this.#requesters);
+    this.#requesters = new Set();
+    this.waves.start({ ...plan, watch: this.id }, (first) => {
+      if (this.#closed) return;
+      // A wave is a barrier only for the agents whose answers came back.
+      const targets = first.reports.map((report) => report.instance);
+      const query = this.watch.second(first.reports);
+      this.waves.start({ watch: this.id, follows: first.id, query, targets }, (second) =>
+        this.#conclude(first, second, leads, due),
+      );
+    });
+  }
+
+  #conclude(first: WaveResult, second: WaveResult, leads: number, due: number): void {
+    if (this.#closed) return;
+    const outcome = this.watch.conclude(second.reports);
+    if (outcome.fruitful) this.#credit = PACE_BURST;
+    const again = outcome.again || !first.complete || !second.complete;
+    if (again && leads < LEADS_MAX) {
+      this.#start(leads + 1, due);
+      return;
+    }
+    const callbacks = this.#callbacks.splice(0, due);
+    this.#serving = false;
+    this.#pending ||= again;
+    if (this.#callbacks.length > 0) this.#start();
+    else if (this.#pending) this.#startPaced();
+    else if (this.algorithm === 'basic') this.#startAfter(BASIC_PAUSE_MS);
+    else if (outcome.recheckInMs !== undefined) this.#startAfter(outcome.recheckInMs);
+    for (const callback of callbacks) callback();
+  }
+}

@@ -1,0 +1,127 @@
+import type { Incident } from '../protocol/incident.js';
+import { LIMITS } from '../protocol/limits.js';
+import type { Report } from '../protocol/messages.js';
+import type { Clock } from '../util/clock.js';
+import { trim } from '../util/collections.js';
+import type { Finding } from './describe.js';
+import type { Roster } from './roster.js';
+
+export interface OpenIncident extends Omit<Finding, 'incident'> {
+  incident: Incident;
+  /** When one of its agents was first found to be gone. */
+  lostAt?: number | undefined;
+}
+
+/** An agent that has left may be reconnecting. After this long its incidents are given up. */
+const LOST_AFTER_MS = 5000;
+const PATIENCE_MAX = 64;
+const PLACES_MAX = 1000;
+
+function entryIds(reports: readonly Report[]): Set<string> {
+  const ids = new Set<string>();
+  for (const { waits } of reports) {
+    for (const task of waits?.tasks ?? []) for (const wait of task.waits) ids.add(wait.id);
+    for (const resource of waits?.resources ?? [])
+      for (const hold of resource.holds) ids.add(hold.id);
+  }
+  return ids;
+}
+
+/** Turns each evaluation's findings into incidents that are raised once and resolved once. */
+export class IncidentBook {
+  readonly open = new Map<string, OpenIncident>();
+  readonly #byAnchor = new Map<string, OpenIncident>();
+  #suspicions = new Map<string, { state: string; since: number }>();
+  /** For each place, the factor on `suspectAfterMs` that its false alarms have earned. */
+  readonly #patience = new Map<string, number>();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly roster: Roster,
+    private readonly announce: (entry: OpenIncident) => void,
+  ) {}
+
+  /** The open incident that shares an entry with this core, which may have grown since. */
+  covering(finding: Finding): OpenIncident | undefined {
+    for (const anchor of finding.anchors.keys()) {
+      const entry = this.#byAnchor.get(anchor);
+      if (entry) return entry;
+    }
+    return undefined;
+  }
+
+  /**
+   * Resolves on evidence only: an agent has answered, and an anchor is gone. Not finding the core
+   * again proves nothing, since an entry may be dirty or an agent silent.
+   */
+  resolve(reports: readonly Report[]): void {
+    if (this.open.size === 0) return;
+    const answered = new Set(reports.map((report) => report.instance));
+    const present = entryIds(reports);
+    const now = this.clock.now();
+    for (const entry of [...this.open.values()]) {
+      const anchors = [...entry.anchors];
+      const lost = anchors.some(([, instance]) => !this.roster.members.has(instance));
+      entry.lostAt = lost ? (entry.lostAt ?? now) : undefined;
+      if (anchors.some(([id, instance]) => answered.has(instance) && !present.has(id))) {
+        this.#close(entry, 'cleared');
+      } else if (now - (entry.lostAt ?? now) >= LOST_AFTER_MS) this.#close(entry, 'lost');
+    }
+  }
+
+  /** Returns the time until a suspicion comes of age, if one is waiting to. */
+  record(findings: readonly Finding[]): number | undefined {
+    const now = this.clock.now();
+    const earlier = this.#suspicions;
+    this.#suspicions = new Map();
+    let nextMs: number | undefined;
+    for (const finding of findings) {
+      const { id, verdict, blockedBehind } = finding.incident;
+      const entry = this.covering(finding);
+      if (entry) {
+        if (verdict === 'confirmed' && entry.incident.verdict === 'suspected') {
+          this.#forget(entry);
+          this.#raise(finding, entry.incident);
+        } else entry.incident = { ...entry.incident, blockedBehind };
+        continue;
+      }
+      const known = earlier.get(id);
+      const since = known?.state === finding.state ? known.since : now;
+      const remainingMs = since + finding.delayMs * (this.#patience.get(finding.place) ?? 1) - now;
+      if (remainingMs > 0) {
+        this.#suspicions.set(id, { state: finding.state, since });
+        nextMs = Math.min(nextMs ?? remainingMs, remainingMs);
+      } else if (this.open.size < LIMITS.openIncidents) this.#raise(finding);
+    }
+    return nextMs;
+  }
+
+  #timestamp(): string {
+    return new Date(this.clock.wall()).toISOString();
+  }
+
+  #raise(finding: Finding, earlier?: Incident): void {
+    const id = earlier?.id ?? finding.incident.id;
+    const detectedAt = earlier?.detectedAt ?? this.#timestamp();
+    const entry = { ...finding, incident: { ...finding.incident, id, detectedAt } };
+    this.open.set(id, entry);
+    for (const anchor of entry.anchors.keys()) this.#byAnchor.set(anchor, entry);
+    this.announce(entry);
+  }
+
+  #forget(entry: OpenIncident): void {
+    this.open.delete(entry.incident.id);
+    for (const anchor of entry.anchors.keys()) this.#byAnchor.delete(anchor);
+  }
+
+  #close(entry: OpenIncident, resolution: Incident['resolution']): void {
+    this.#forget(entry);
+    if (entry.incident.verdict === 'suspected' && resolution === 'cleared') {
+      const factor = this.#patience.get(entry.place) ?? 1;
+      this.#patience.set(entry.place, Math.min(PATIENCE_MAX, factor * 2));
+      trim(this.#patience, PLACES_MAX);
+    }
+    const incident = { ...entry.incident, resolvedAt: this.#timestamp(), resolution };
+    this.announce({ ...entry, incident });
+  }
+}

@@ -1,0 +1,149 @@
+import type { HoldEntry, ResourceEntry, TaskEntry, WaitEntry } from '../protocol/entries.js';
+import type { Report } from '../protocol/messages.js';
+import { getOrCreate, sumOf } from '../util/collections.js';
+import { WaitGraph } from './wait-graph.js';
+
+export type Node =
+  | { kind: 'task'; report: Report; task: TaskEntry }
+  | { kind: 'wait'; report: Report; task: TaskEntry; wait: WaitEntry }
+  /** A demand for some number of a resource's slots. */
+  | { kind: 'resource'; report: Report; resource: ResourceEntry }
+  | { kind: 'hold'; report: Report; resource: ResourceEntry; hold: HoldEntry };
+
+type Of<K extends Node['kind']> = Extract<Node, { kind: K }>;
+
+/** Marks a key that two handlers claim, which therefore names neither. */
+const AMBIGUOUS = -1;
+
+/**
+ * One wave's reports as a wait graph. A node with no need can move, which is how everything unknown
+ * is drawn. Dirty entries are drawn as they were read and listed in `dirty`, for the caller to free.
+ */
+export class Picture {
+  readonly graph = new WaitGraph();
+  readonly nodes: Node[] = [];
+  readonly dirty: number[] = [];
+  /** Calls whose handler is not in the reports. They are drawn stuck, for the caller to free. */
+  readonly unlinked: { node: number; key: string }[] = [];
+  readonly #tasks = new Map<string, number>();
+  readonly #handlers = new Map<string, number>();
+  readonly #resources = new Map<string, { report: Report; resource: ResourceEntry }>();
+  readonly #holds = new Map<string, number>();
+  readonly #demands = new Map<string, number>();
+
+  constructor(reports: readonly Report[]) {
+    for (const report of reports) {
+      for (const task of report.waits?.tasks ?? []) this.#addTask(report, task);
+      for (const resource of report.waits?.resources ?? []) {
+        this.#resources.set(resource.id, { report, resource });
+      }
+    }
+    for (const node of this.#tasks.values()) {
+      const { report, task } = this.nodes[node] as Of<'task'>;
+      for (const wait of task.waits) {
+        this.graph.addEdge(node, this.#addWait({ kind: 'wait', report, task, wait }));
+      }
+    }
+  }
+
+  select<K extends Node['kind']>(kind: K, nodes: Iterable<number>): Of<K>[] {
+    return [...nodes].map((node) => this.nodes[node]).filter((n): n is Of<K> => n?.kind === kind);
+  }
+
+  task(id: string | undefined): Of<'task'> | undefined {
+    return this.nodes[this.#tasks.get(id ?? '') ?? -1] as Of<'task'> | undefined;
+  }
+
+  handler(key: string): Of<'task'> | undefined {
+    return this.nodes[this.#handlers.get(key) ?? -1] as Of<'task'> | undefined;
+  }
+
+  /** The ids of the tasks that pin a clean hold. */
+  holders(): Set<string | undefined> {
+    const holds = [...this.#resources.values()].flatMap(({ resource }) => resource.holds);
+    return new Set(holds.filter((hold) => hold.pinned && !hold.dirty).map((hold) => hold.task));
+  }
+
+  #add(node: Node, need: number, dirty = false): number {
+    this.nodes.push(node);
+    const index = this.graph.addNode(need);
+    if (dirty) this.dirty.push(index);
+    return index;
+  }
+
+  /** A task moves as soon as any one of its waits does. That is sound for race, any and all. */
+  #addTask(report: Report, task: TaskEntry): void {
+    const node = this.#add(
+      { kind: 'task', report, task },
+      Math.min(1, task.waits.length),
+      task.dirty,
+    );
+    this.#tasks.set(task.id, node);
+    if (task.serves === undefined) return;
+    this.#handlers.set(task.serves, this.#handlers.has(task.serves) ? AMBIGUOUS : node);
+  }
+
+  #addWait(node: Of<'wait'>): number {
+    const { target } = node.wait;
+    switch (target.kind) {
+      case 'slot':
+        return this.#addThreshold(node, 1, [this.#demand(target.resource, target.weight)]);
+      case 'tasks':
+        return this.#addThreshold(
+          node,
+          target.need,
+          target.tasks.map((id) => this.#tasks.get(id)),
+        );
+      case 'call': {
+        const handler = this.#handlers.get(target.key);
+        if (handler === AMBIGUOUS) return this.#add(node, 0);
+        if (handler !== undefined) return this.#addThreshold(node, 1, [handler]);
+        const index = this.#add(node, 1);
+        this.unlinked.push({ node: index, key: target.key });
+        return index;
+      }
+      case 'unknown':
+        return this.#add(node, 0);
+    }
+  }
+
+  /** A successor that is missing counts as one that can move. */
+  #addThreshold(
+    node: Node,
+    need: number,
+    successors: (number | undefined)[],
+    dirty = false,
+  ): number {
+    const known = successors.filter((successor) => successor !== undefined);
+    const remaining = need > successors.length ? 0 : need - (successors.length - known.length);
+    const index = this.#add(node, remaining, dirty);
+    for (const successor of known) this.graph.addEdge(index, successor);
+    return index;
+  }
+
+  #demand(id: string, weight: number): number | undefined {
+    const found = this.#resources.get(id);
+    // No release can satisfy more than the capacity, so that waits for something we cannot see.
+    if (!found || weight > found.resource.capacity) return undefined;
+    const { report, resource } = found;
+    return getOrCreate(this.#demands, `${weight} ${id}`, () => {
+      const unheld = resource.capacity - sumOf(resource.holds, (hold) => hold.weight);
+      const node = this.#add(
+        { kind: 'resource', report, resource },
+        weight - unheld,
+        resource.dirty,
+      );
+      for (const hold of resource.holds) {
+        this.graph.addEdge(node, this.#hold(report, resource, hold), hold.weight);
+      }
+      return node;
+    });
+  }
+
+  #hold(report: Report, resource: ResourceEntry, hold: HoldEntry): number {
+    return getOrCreate(this.#holds, hold.id, () => {
+      const holder = hold.pinned ? this.#tasks.get(hold.task ?? '') : undefined;
+      return this.#addThreshold({ kind: 'hold', report, resource, hold }, 1, [holder], hold.dirty);
+    });
+  }
+}

@@ -1,0 +1,134 @@
+import {
+  DEADLOCK_WATCH,
+  type Query,
+  type Reading,
+  type Reply,
+  type Report,
+  type Request,
+  type Wave,
+} from '../protocol/messages.js';
+import { getOrCreate, trim } from '../util/collections.js';
+import { hops } from './topology.js';
+
+/** An agent's state, as one initiator reads it. */
+export interface Source {
+  /**
+   * Reads in one step, now or later. Entries changed after version `since` are dirty, and all are if
+   * it is undefined. `version` is the state's version at that step.
+   */
+  read(query: Query, since: number | undefined, done: ReadDone): void;
+}
+export type ReadDone = (reading: Reading, version: number) => void;
+
+/** `to` is an instance, or undefined for the initiator. */
+export type Send = (to: string | undefined, message: Wave | Reply | Request) => void;
+
+interface WatchState {
+  status: 'idle' | 'asked' | 'serving';
+  pending: boolean;
+  latestWave: number;
+  /** The latest first wave and the version it read: this watch's dirty bits, in two numbers. */
+  mark?: { wave: number; version: number };
+}
+
+interface Gathering {
+  parent: string | undefined;
+  outstanding: number;
+  reports: Report[];
+}
+
+/** Gatherings outlive their wave only when a child has died. */
+const GATHERINGS_MAX = 256;
+
+/** An agent's half of waves and of BoundedLSPD, towards one initiator. */
+export class Responder {
+  readonly #watches = new Map<string, WatchState>();
+  readonly #gatherings = new Map<number, Gathering>();
+
+  constructor(
+    private readonly identity: { instance: string; service: string },
+    private readonly source: Source,
+    private readonly send: Send,
+  ) {}
+
+  /**
+   * Requests go straight to the initiator, whatever the topology. The bound of one for each agent
+   * and evaluation is the same, and a dead parent cannot swallow one.
+   */
+  relevant(watch: string = DEADLOCK_WATCH): void {
+    const state = this.#state(watch);
+    state.pending = state.status !== 'idle';
+    if (state.pending) return;
+    state.status = 'asked';
+    this.send(undefined, { type: 'request', watch });
+  }
+
+  receive(from: string | undefined, message: Wave | Reply): void {
+    if (message.type === 'wave') this.#wave(from, message);
+    else this.#gather(message.id, message.reports);
+  }
+
+  #state(watch: string): WatchState {
+    return getOrCreate(this.#watches, watch, () => ({
+      status: 'idle',
+      pending: false,
+      latestWave: 0,
+    }));
+  }
+
+  #wave(from: string | undefined, wave: Wave): void {
+    const state = this.#state(wave.watch);
+    // It was overtaken, so its initiator has given up on it.
+    if (wave.id <= state.latestWave) return;
+    state.latestWave = wave.id;
+    const { route } = wave;
+    if (route?.topology !== 'ring') {
+      const children = route ? hops('tree', route.instances, wave) : [];
+      this.#gatherings.set(wave.id, {
+        parent: from,
+        outstanding: children.length + 1,
+        reports: [],
+      });
+      trim(this.#gatherings, GATHERINGS_MAX);
+      for (const [child, hop] of children) this.send(child, hop);
+    }
+    const isFirst = wave.follows === undefined;
+    const since = !isFirst && state.mark?.wave === wave.follows ? state.mark?.version : undefined;
+    this.source.read(wave.query, since, (reading, version) => {
+      if (state.latestWave === wave.id) {
+        if (isFirst) this.#served(state, wave.id, version);
+        else if (state.status === 'serving') this.#finished(state, wave.watch);
+      }
+      const report: Report = { ...this.identity, ...reading };
+      if (route?.topology === 'ring') this.#passToken(wave, route.instances, route.reports, report);
+      else this.#gather(wave.id, [report]);
+    });
+  }
+
+  #served(state: WatchState, wave: number, version: number): void {
+    state.mark = { wave, version };
+    // This evaluation covers every event so far.
+    state.pending = false;
+    if (state.status === 'asked') state.status = 'serving';
+  }
+
+  #finished(state: WatchState, watch: string): void {
+    state.status = 'idle';
+    if (state.pending) this.relevant(watch);
+  }
+
+  #passToken(wave: Wave, [next, ...instances]: string[], earlier: Report[], own: Report): void {
+    const reports = [...earlier, own];
+    if (next === undefined) this.send(undefined, { type: 'reply', id: wave.id, reports });
+    else this.send(next, { ...wave, route: { topology: 'ring', instances, reports } });
+  }
+
+  #gather(id: number, reports: Report[]): void {
+    const gathering = this.#gatherings.get(id);
+    if (!gathering) return;
+    gathering.reports = gathering.reports.concat(reports);
+    if (--gathering.outstanding > 0) return;
+    this.#gatherings.delete(id);
+    this.send(gathering.parent, { type: 'reply', id, reports: gathering.reports });
+  }
+}

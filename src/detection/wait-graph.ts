@@ -1,0 +1,129 @@
+/**
+ * A graph of threshold waits. A node can move once its successors that can move weigh at least its
+ * `need`. That one rule covers single, AND, OR and k-of-n waits, and weighted slots.
+ * Nodes are numbers, and every operation is linear in the graph's size.
+ */
+export class WaitGraph {
+  readonly #need: number[] = [];
+  // Edges are threaded into two linked lists, by source and by destination.
+  readonly #firstOut: number[] = [];
+  readonly #firstIn: number[] = [];
+  readonly #nextOut: number[] = [];
+  readonly #nextIn: number[] = [];
+  readonly #from: number[] = [];
+  readonly #to: number[] = [];
+  readonly #weight: number[] = [];
+
+  get size(): number {
+    return this.#need.length;
+  }
+
+  addNode(need: number): number {
+    this.#firstOut.push(-1);
+    this.#firstIn.push(-1);
+    return this.#need.push(need) - 1;
+  }
+
+  addEdge(from: number, to: number, weight = 1): void {
+    const edge = this.#from.push(from) - 1;
+    this.#to.push(to);
+    this.#weight.push(weight);
+    this.#nextOut.push(this.#firstOut[from] as number);
+    this.#nextIn.push(this.#firstIn[to] as number);
+    this.#firstOut[from] = edge;
+    this.#firstIn[to] = edge;
+  }
+
+  /** The maximum deadlocked set, as a flag for each node, if the nodes of `free` can move too. */
+  reduce(free: Iterable<number> = []): Uint8Array {
+    const need = Float64Array.from(this.#need);
+    for (const node of free) need[node] = 0;
+    const stuck = new Uint8Array(this.size);
+    const moving: number[] = [];
+    for (let node = 0; node < this.size; node++) {
+      if ((need[node] as number) > 0) stuck[node] = 1;
+      else moving.push(node);
+    }
+    for (let node = moving.pop(); node !== undefined; node = moving.pop()) {
+      for (
+        let edge = this.#firstIn[node] as number;
+        edge >= 0;
+        edge = this.#nextIn[edge] as number
+      ) {
+        const waiter = this.#from[edge] as number;
+        need[waiter] = (need[waiter] as number) - (this.#weight[edge] as number);
+        // "Or less": a surplus of grants frees a node as well.
+        if (stuck[waiter] && (need[waiter] as number) <= 0) {
+          stuck[waiter] = 0;
+          moving.push(waiter);
+        }
+      }
+    }
+    return stuck;
+  }
+
+  /** The nodes of `within` that wait, directly or not, on one of `targets`; and those targets. */
+  behind(targets: Iterable<number>, within: Uint8Array): Set<number> {
+    const found = new Set(targets);
+    for (const node of found) {
+      for (
+        let edge = this.#firstIn[node] as number;
+        edge >= 0;
+        edge = this.#nextIn[edge] as number
+      ) {
+        const waiter = this.#from[edge] as number;
+        if (within[waiter]) found.add(waiter);
+      }
+    }
+    return found;
+  }
+
+  /**
+   * The strongly connected parts of `within` that contain a cycle and wait on no other part of it.
+   * Tarjan's algorithm, with an explicit stack since a chain may be a million nodes long.
+   */
+  cores(within: Uint8Array): number[][] {
+    const order = new Int32Array(this.size);
+    const low = new Int32Array(this.size);
+    const closed = new Uint8Array(this.size);
+    const leaves = new Uint8Array(this.size);
+    const loops = new Uint8Array(this.size);
+    const cursor = Int32Array.from(this.#firstOut);
+    const open: number[] = [];
+    const cores: number[][] = [];
+    let visits = 0;
+
+    for (let root = 0; root < this.size; root++) {
+      if (!within[root] || order[root]) continue;
+      const path = [root];
+      for (let node = path.at(-1); node !== undefined; node = path.at(-1)) {
+        if (!order[node]) {
+          order[node] = low[node] = ++visits;
+          open.push(node);
+        }
+        const edge = cursor[node] as number;
+        if (edge >= 0) {
+          const next = this.#to[edge] as number;
+          if (within[next] && !order[next]) {
+            // The edge is looked at again, once `next` is finished.
+            path.push(next);
+            continue;
+          }
+          if (within[next] && closed[next]) leaves[node] = 1;
+          else if (within[next]) {
+            low[node] = Math.min(low[node] as number, low[next] as number);
+            loops[node] = 1;
+          }
+          cursor[node] = this.#nextOut[edge] as number;
+          continue;
+        }
+        path.pop();
+        if (low[node] !== order[node]) continue;
+        const part = open.splice(open.lastIndexOf(node));
+        for (const member of part) closed[member] = 1;
+        if (loops[node] && !part.some((member) => leaves[member])) cores.push(part);
+      }
+    }
+    return cores;
+  }
+}

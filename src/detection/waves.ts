@@ -1,0 +1,134 @@
+import type { Query, Reply, Report, ToAgent, Topology, Wave } from '../protocol/messages.js';
+import type { Cancel, Clock } from '../util/clock.js';
+import type { Roster } from './roster.js';
+import { hops } from './topology.js';
+
+export interface WavePlan {
+  watch: string;
+  follows?: number | undefined;
+  query: Query;
+  /** Default: every answering agent. */
+  targets?: readonly string[] | undefined;
+  /** Names more agents to read, given one's report. Such a wave is a star. */
+  discover?: ((report: Report) => Iterable<string>) | undefined;
+}
+
+export interface WaveResult {
+  id: number;
+  reports: Report[];
+  /** Every agent that was asked has answered. */
+  complete: boolean;
+}
+
+interface Running {
+  plan: WavePlan;
+  topology: Topology;
+  asked: Set<string>;
+  unanswered: Set<string>;
+  reports: Report[];
+  cancelDeadline: Cancel;
+  done: (result: WaveResult) => void;
+}
+
+export interface WavesOptions {
+  clock: Clock;
+  /** Must not deliver before it returns. */
+  send: (instance: string, message: ToAgent) => void;
+  topology: Topology;
+  waveTimeoutMs: number;
+}
+
+/** Runs waves for an initiator. A wave reads each agent once, at no coordinated time. */
+export class Waves {
+  readonly #running = new Map<number, Running>();
+  #lastId = 0;
+  /** A tree or ring wave was lost. Only a star can tell at whom, so stars run until one has ended. */
+  #routeBroken = false;
+
+  constructor(
+    private readonly roster: Roster,
+    private readonly options: WavesOptions,
+  ) {}
+
+  /** `done` is never called before this returns. */
+  start(plan: WavePlan, done: (result: WaveResult) => void): void {
+    const { clock, waveTimeoutMs } = this.options;
+    const id = ++this.#lastId;
+    const targets = this.roster.answering(plan.targets);
+    const direct = this.#routeBroken || plan.discover !== undefined;
+    const topology = direct ? 'star' : this.options.topology;
+    // A token visits the agents one after another.
+    const timeoutMs = waveTimeoutMs * (topology === 'ring' ? targets.length : 1);
+    const running: Running = {
+      plan,
+      topology,
+      asked: new Set(),
+      unanswered: new Set(),
+      reports: [],
+      cancelDeadline: clock.after(targets.length > 0 ? timeoutMs : 0, () => this.#expire(id)),
+      done,
+    };
+    this.#running.set(id, running);
+    this.#ask(id, running, targets);
+  }
+
+  receive({ id, reports }: Reply): void {
+    const running = this.#running.get(id);
+    if (!running) return;
+    for (const report of reports) {
+      if (!running.unanswered.delete(report.instance)) continue;
+      running.reports.push(report);
+      const found = new Set(running.plan.discover?.(report));
+      this.#ask(
+        id,
+        running,
+        [...found].filter((instance) => !running.asked.has(instance)),
+      );
+    }
+    if (running.unanswered.size === 0) this.#finish(id, running);
+  }
+
+  left(instance: string): void {
+    for (const [id, running] of [...this.#running]) {
+      if (!running.unanswered.delete(instance)) continue;
+      // Whatever was routed through it is lost as well.
+      if (running.unanswered.size === 0 || running.topology !== 'star') this.#finish(id, running);
+    }
+  }
+
+  close(): void {
+    for (const running of this.#running.values()) running.cancelDeadline();
+    this.#running.clear();
+  }
+
+  #ask(id: number, running: Running, instances: readonly string[]): void {
+    for (const instance of instances) {
+      running.asked.add(instance);
+      running.unanswered.add(instance);
+    }
+    const { watch, follows, query } = running.plan;
+    const wave: Wave = { type: 'wave', id, watch, follows, query };
+    for (const [to, hop] of hops(running.topology, instances, wave)) this.options.send(to, hop);
+  }
+
+  #expire(id: number): void {
+    const running = this.#running.get(id) as Running;
+    if (running.topology === 'star') {
+      for (const instance of running.unanswered) {
+        const member = this.roster.members.get(instance);
+        if (member) member.silent = true;
+      }
+    } else if (running.unanswered.size > 0) this.#routeBroken = true;
+    this.#finish(id, running);
+  }
+
+  #finish(id: number, running: Running): void {
+    running.cancelDeadline();
+    this.#running.delete(id);
+    // A second wave asks only those who answered the first, so it proves nothing about the rest.
+    if (running.topology === 'star' && running.plan.follows === undefined)
+      this.#routeBroken = false;
+    const { reports, asked } = running;
+    running.done({ id, reports, complete: reports.length === asked.size });
+  }
+}

@@ -1,0 +1,79 @@
+import type { WaitsQuery, WaitsReading } from './entries.js';
+import type { Incident } from './incident.js';
+
+/** Raised only for a change that an older peer would misread. Unknown fields are ignored. */
+export const PROTOCOL_VERSION = 1;
+
+/** The watch that every coordinator runs, and every agent may ask for from the start. */
+export const DEADLOCK_WATCH = 'deadlock';
+
+export type Topology = 'star' | 'tree' | 'ring';
+
+/** What a wave asks for. */
+export interface Query {
+  waits?: WaitsQuery | undefined;
+}
+
+/** One agent's answer, part for part. */
+export interface Reading {
+  waits?: WaitsReading | undefined;
+}
+
+export interface Report extends Reading {
+  instance: string;
+  service: string;
+}
+
+export interface Hello {
+  type: 'hello';
+  version: number;
+  instance: string;
+  service: string;
+  addresses: string[];
+}
+
+export interface Wave {
+  type: 'wave';
+  /** Rises with every wave of one initiator. */
+  id: number;
+  /** Each watch has its own dirty bits and its own requests. */
+  watch: string;
+  /** A second wave names the first wave of its evaluation. */
+  follows?: number | undefined;
+  query: Query;
+  /** The agents to pass it on to. In a ring, `reports` are those gathered so far. */
+  route?: { topology: 'tree' | 'ring'; instances: string[]; reports: Report[] } | undefined;
+}
+
+export interface Reply {
+  type: 'reply';
+  id: number;
+  reports: Report[];
+}
+
+/** Asks for an evaluation, after a relevant event. */
+export interface Request {
+  type: 'request';
+  watch: string;
+}
+
+export interface Listening {
+  type: 'listening';
+  addresses: string[];
+}
+
+/** An incident that was raised or, with `resolvedAt`, resolved. */
+export interface Notice {
+  type: 'notice';
+  incident: Incident;
+  /** The receiver's waits that the incident rests on. It is over when one of them is. */
+  anchors: string[];
+}
+
+export interface Welcome {
+  type: 'welcome';
+  version: number;
+}
+
+export type ToCoordinator = Hello | Reply | Request | Listening;
+export type ToAgent = Welcome | Wave | Reply | Notice;

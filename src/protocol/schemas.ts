@@ -1,0 +1,179 @@
+import * as v from 'valibot';
+import type { ResourceEntry, TaskEntry } from './entries.js';
+import type { Incident } from './incident.js';
+import { LIMITS } from './limits.js';
+import type { Query, Report, ToAgent, ToCoordinator } from './messages.js';
+
+type Schema<T> = v.GenericSchema<unknown, T>;
+
+const id = v.pipe(v.string(), v.minLength(1), v.maxLength(1000));
+const ids = v.array(id);
+const text = v.pipe(v.string(), v.maxLength(4000));
+const count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
+const amount = v.pipe(v.number(), v.finite(), v.minValue(0));
+const flag = v.boolean();
+const taskKind = v.picklist(['task', 'handler', 'scope']);
+const addresses = v.pipe(ids, v.maxLength(LIMITS.addresses));
+const site = v.object({ file: text, line: count, column: count, function: v.optional(text) });
+
+const task: Schema<TaskEntry> = v.object({
+  id,
+  name: text,
+  kind: taskKind,
+  dirty: flag,
+  version: count,
+  serves: v.optional(id),
+  waits: v.array(
+    v.object({
+      id,
+      label: text,
+      target: v.variant('kind', [
+        v.object({ kind: v.literal('slot'), resource: id, weight: amount }),
+        v.object({ kind: v.literal('tasks'), tasks: ids, need: count }),
+        v.object({ kind: v.literal('call'), key: id, address: v.optional(id) }),
+        v.object({ kind: v.literal('unknown') }),
+      ]),
+      awaited: v.optional(v.picklist(['seen', 'race', 'unseen'])),
+      stack: v.optional(v.array(site)),
+    }),
+  ),
+});
+
+const resource: Schema<ResourceEntry> = v.object({
+  id,
+  name: text,
+  kind: text,
+  dirty: flag,
+  capacity: amount,
+  waiters: count,
+  doubt: v.optional(text),
+  holds: v.array(
+    v.object({
+      id,
+      task: v.optional(id),
+      weight: amount,
+      dirty: flag,
+      manual: flag,
+      pinned: flag,
+      site: v.optional(site),
+    }),
+  ),
+});
+
+const query: Schema<Query> = v.object({
+  waits: v.optional(v.object({ keys: ids, explain: flag })),
+});
+
+const report: Schema<Report> = v.object({
+  instance: id,
+  service: text,
+  waits: v.optional(
+    v.object({
+      tasks: v.array(task),
+      resources: v.array(resource),
+      suspectAfterMs: amount,
+      final: flag,
+    }),
+  ),
+});
+
+export const incidentSchema: Schema<Incident> = v.object({
+  format: v.literal(1),
+  id,
+  kind: v.picklist(['deadlock', 'leak', 'stall']),
+  verdict: v.picklist(['confirmed', 'suspected']),
+  services: v.array(text),
+  resources: v.array(
+    v.object({
+      id,
+      service: text,
+      instance: id,
+      name: text,
+      kind: text,
+      capacity: amount,
+      held: amount,
+      waiters: count,
+    }),
+  ),
+  tasks: v.array(
+    v.object({
+      id,
+      service: text,
+      instance: id,
+      name: text,
+      kind: taskKind,
+      holds: v.array(
+        v.object({ resource: id, weight: amount, manual: flag, site: v.optional(site) }),
+      ),
+      waits: v.array(
+        v.object({
+          kind: v.picklist(['slot', 'call', 'tasks', 'unknown']),
+          label: text,
+          resource: v.optional(id),
+          tasks: ids,
+          site: v.optional(site),
+          stack: v.array(site),
+        }),
+      ),
+    }),
+  ),
+  blockedBehind: count,
+  inferences: v.array(
+    v.object({
+      kind: v.picklist(['not-awaited', 'race', 'manual-hold', 'resource']),
+      message: text,
+    }),
+  ),
+  detectedAt: text,
+  resolvedAt: v.optional(text),
+  resolution: v.optional(v.picklist(['cleared', 'lost'])),
+});
+
+const reply = v.object({ type: v.literal('reply'), id: count, reports: v.array(report) });
+
+export const toCoordinator: Schema<ToCoordinator> = v.variant('type', [
+  v.object({ type: v.literal('hello'), version: count, instance: id, service: text, addresses }),
+  reply,
+  v.object({ type: v.literal('request'), watch: id }),
+  v.object({ type: v.literal('listening'), addresses }),
+]);
+
+export const toAgent: Schema<ToAgent> = v.variant('type', [
+  v.object({ type: v.literal('welcome'), version: count }),
+  v.object({
+    type: v.literal('wave'),
+    id: count,
+    watch: id,
+    follows: v.optional(count),
+    query,
+    route: v.optional(
+      v.object({
+        topology: v.picklist(['tree', 'ring']),
+        instances: ids,
+        reports: v.array(report),
+      }),
+    ),
+  }),
+  reply,
+  v.object({ type: v.literal('notice'), incident: incidentSchema, anchors: ids }),
+]);
+
+/** Throws an error that names the first field at fault, and none of its content. */
+export function check<T>(schema: Schema<T>, value: unknown): T {
+  const result = v.safeParse(schema, value, { abortEarly: true });
+  if (result.success) return result.output;
+  const [issue] = result.issues;
+  throw new Error(
+    `${v.getDotPath(issue) ?? 'top level'}: expected ${issue.expected ?? issue.type}`,
+  );
+}
+
+export function decode<T>(schema: Schema<T>, json: string): T {
+  let value: unknown;
+  try {
+    value = JSON.parse(json);
+  } catch {
+    throw new Error('not JSON');
+  }
+  return check(schema, value);
+}

@@ -1,0 +1,69 @@
+import type { Incident } from '../protocol/incident.js';
+import { Arguments } from '../util/arguments.js';
+import { rowsOf, siteText } from './rows.js';
+import { plain } from './terminal.js';
+
+const ROWS_MAX = 40;
+const KINDS = { deadlock: 'Deadlock', leak: 'Leak', stall: 'Stall' } as const;
+
+export function headline({ kind, verdict, services }: Incident): string {
+  const where =
+    services.length > 1
+      ? `across ${services.slice(0, -1).join(', ')} and ${services.at(-1)}`
+      : `in ${services[0]}`;
+  return `${KINDS[kind]} (${verdict}) ${where}`;
+}
+
+function widest(texts: string[]): number {
+  return texts.reduce((width, text) => Math.max(width, text.length), 0);
+}
+
+function table(incident: Incident): string[] {
+  const all = rowsOf(incident);
+  const rows = all.slice(0, ROWS_MAX);
+  const indent = widest(rows.map((row) => plain(row.service))) + 2;
+  const column = Math.min(60, widest(rows.flatMap((row) => row.lines.map((l) => plain(l.text)))));
+  const lines = rows.flatMap(({ service, name, lines }) => [
+    `  ${plain(service).padEnd(indent)}${plain(name)}`,
+    ...lines.map(({ text, site }) => {
+      const line = site
+        ? `${plain(text).padEnd(column)}  at ${plain(siteText(site))}`
+        : plain(text);
+      return `  ${' '.repeat(indent)}${line}`;
+    }),
+  ]);
+  if (all.length > rows.length) lines.push(`  and ${all.length - rows.length} more kinds of task`);
+  return lines;
+}
+
+function ending({ detectedAt, resolvedAt = '', resolution }: Incident): string {
+  const seconds = ((Date.parse(resolvedAt) - Date.parse(detectedAt)) / 1000).toFixed(1);
+  return resolution === 'lost'
+    ? `Lost from sight after ${seconds} s, as an agent went away`
+    : `Resolved after ${seconds} s`;
+}
+
+/**
+ * The report: who holds what, who waits where, and on which line.
+ *
+ * @example
+ * agent.on('deadlock', (incident) => logger.error(formatIncident(incident)));
+ */
+export function formatIncident(incident: Incident): string {
+  const lists = ['services', 'tasks', 'resources', 'inferences'] as const;
+  const ok = incident?.kind in KINDS && lists.every((list) => Array.isArray(incident[list]));
+  new Arguments('formatIncident').expect(ok, 'an incident', incident);
+
+  const title = plain(headline(incident));
+  const { blockedBehind: count, inferences, resolvedAt } = incident;
+  const parts = [[resolvedAt ? `${ending(incident)}: ${title}` : title], table(incident)];
+  if (inferences.length > 0) {
+    parts.push(['  Not confirmed, because:', ...inferences.map((i) => `  - ${plain(i.message)}`)]);
+  }
+  if (count > 0 && !resolvedAt) {
+    parts.push([
+      `  ${count} more ${count === 1 ? 'request is' : 'requests are'} blocked behind it.`,
+    ]);
+  }
+  return parts.map((lines) => lines.join('\n')).join('\n\n');
+}

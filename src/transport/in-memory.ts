@@ -1,0 +1,38 @@
+import { INITIATOR_DEFAULTS, Initiator } from '../detection/initiator.js';
+import type { Clock } from '../util/clock.js';
+import { defer } from './system-clock.js';
+import type { Session, Uplink, UplinkHost } from './uplink.js';
+
+/** A coordinator inside the agent's own process. Each message takes a turn, as on a network. */
+export class EmbeddedUplink implements Uplink {
+  readonly initiator: Initiator;
+  readonly #session: Session;
+  #closed = false;
+
+  constructor(host: UplinkHost, clock: Clock) {
+    const hello = host.hello();
+    const deliver = (receive: () => void): void =>
+      defer(() => {
+        if (!this.#closed) receive();
+      });
+    this.initiator = new Initiator({
+      ...INITIATOR_DEFAULTS,
+      clock,
+      // The agent hears of its incidents by notice, like any other.
+      onIncident: () => undefined,
+      send: (_, message) => {
+        if (message.type !== 'welcome') deliver(() => this.#session.receive(undefined, message));
+      },
+    });
+    this.#session = host.joined((_, message) => {
+      if (message.type !== 'wave') deliver(() => this.initiator.receive(hello.instance, message));
+    });
+    this.initiator.join(hello);
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    this.initiator.close();
+    this.#session.close();
+  }
+}

@@ -1,0 +1,29 @@
+import { performance } from 'node:perf_hooks';
+import * as timers from 'node:timers';
+import type { Clock } from '../util/clock.js';
+
+// Taken once, so that an application's fake timers do not stop detection.
+const { setTimeout, clearTimeout, setImmediate } = timers;
+const now = performance.now.bind(performance);
+const wall = Date.now;
+
+/** Real time. Its timers never keep a process alive. */
+export const systemClock: Clock = {
+  now,
+  wall,
+  after(delayMs, callback) {
+    const timer = setTimeout(callback, Math.min(Math.ceil(delayMs), 2 ** 31 - 1)).unref();
+    return () => clearTimeout(timer);
+  },
+};
+
+/** Runs `callback` in a turn of the event loop of its own. */
+export function defer(callback: () => void): void {
+  setImmediate(callback);
+}
+
+/** Keeps the process alive until the result is called, or for `limitMs`. */
+export function keepAlive(limitMs: number): () => void {
+  const timer = setTimeout(() => undefined, limitMs);
+  return () => clearTimeout(timer);
+}

@@ -1,0 +1,25 @@
+import type { Hello, ToAgent, ToCoordinator, Wave, Welcome } from '../protocol/messages.js';
+
+/** One stretch of being joined. A reconnection is a new session, with new dirty bits. */
+export interface Session {
+  /** `from` is a fellow agent, or undefined for the coordinator. */
+  receive(from: string | undefined, message: Exclude<ToAgent, Welcome>): void;
+  close(): void;
+}
+
+export type SendUp = (
+  to: string | undefined,
+  message: Exclude<ToCoordinator, Hello> | Wave,
+) => void;
+
+/** What an agent offers to each of its transports. */
+export interface UplinkHost {
+  hello(): Hello;
+  joined(send: SendUp): Session;
+  warn(message: string): void;
+}
+
+/** An agent's way to one coordinator. */
+export interface Uplink {
+  close(): Promise<void>;
+}

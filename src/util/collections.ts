@@ -1,0 +1,49 @@
+export function getOrCreate<K, V>(map: Map<K, V>, key: K, create: () => V): V {
+  let value = map.get(key);
+  if (value === undefined) {
+    value = create();
+    map.set(key, value);
+  }
+  return value;
+}
+
+export function groupBy<T, K>(items: Iterable<T>, keyOf: (item: T) => K): Map<K, T[]> {
+  const groups = new Map<K, T[]>();
+  for (const item of items) getOrCreate(groups, keyOf(item), () => []).push(item);
+  return groups;
+}
+
+export function sumOf<T>(items: Iterable<T>, amount: (item: T) => number): number {
+  let sum = 0;
+  for (const item of items) sum += amount(item);
+  return sum;
+}
+
+export function first<T>(items: Iterable<T>): T | undefined {
+  for (const item of items) return item;
+  return undefined;
+}
+
+/** Forgets the oldest entries beyond `limit`. */
+export function trim<K>(collection: Map<K, unknown> | Set<K>, limit: number): void {
+  for (const key of collection.keys()) {
+    if (collection.size <= limit) return;
+    collection.delete(key);
+  }
+}
+
+/** A set that can be listed, yet keeps none of its members alive. */
+export class WeakList<T extends object> {
+  readonly #refs = new Set<WeakRef<T>>();
+  readonly #cleaner = new FinalizationRegistry<WeakRef<T>>((ref) => this.#refs.delete(ref));
+
+  add(item: T): void {
+    const ref = new WeakRef(item);
+    this.#refs.add(ref);
+    this.#cleaner.register(item, ref);
+  }
+
+  list(): T[] {
+    return [...this.#refs].flatMap((ref) => ref.deref() ?? []);
+  }
+}
