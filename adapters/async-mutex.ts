@@ -1,0 +1,200 @@
+import type { AdapterKit, AdapterOptions, Agent, AnyFunction, SlotOptions } from '../src/index.js';
+import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
+import { SlotLedger } from './shared/slot-ledger.js';
+
+/** A Mutex, a Semaphore, or what `withTimeout` and `tryAcquire` make of one. */
+interface Lock {
+  acquire: AnyFunction;
+  runExclusive: AnyFunction;
+  waitForUnlock: AnyFunction;
+  release: AnyFunction;
+  isLocked(): boolean;
+  getValue?: AnyFunction;
+  setValue?: AnyFunction;
+}
+
+type Releaser = () => void;
+/** What `acquire()` resolves with: a Mutex's releaser, or a Semaphore's value and releaser. */
+type Ticket = Releaser | [value: number, release: Releaser];
+
+/**
+ * Tracks an async-mutex Mutex or Semaphore, in place. Call it before the lock is first used.
+ *
+ * @example
+ * const mutex = instrumentAsyncMutex(agent, new Mutex(), { name: 'cart' });
+ * await mutex.runExclusive(() => updateCart());
+ */
+export function instrumentAsyncMutex<T extends Lock>(
+  agent: Agent,
+  lock: T,
+  options: AdapterOptions = {},
+): T {
+  checkAdapterArguments('instrumentAsyncMutex', agent, options);
+  expectArgument(
+    hasMethods(lock, 'acquire', 'runExclusive', 'waitForUnlock', 'release', 'isLocked'),
+    'instrumentAsyncMutex',
+    'a Mutex or Semaphore from async-mutex',
+    lock,
+  );
+  agent.adapt('async-mutex', lock, (kit) => install(agent, kit, lock, options));
+  return lock;
+}
+
+/** A semaphore's free slots, or `undefined` for a mutex. */
+function freeSlots(lock: Lock): number | undefined {
+  try {
+    return lock.getValue?.();
+  } catch {
+    // `withTimeout` gives a mutex a `getValue` too, which throws.
+    return undefined;
+  }
+}
+
+function isWeight(value: unknown): value is number {
+  return typeof value === 'number' && value > 0;
+}
+
+function mapReleaser(ticket: Ticket, wrap: (release: Releaser) => Releaser): Ticket {
+  return Array.isArray(ticket) ? [ticket[0], wrap(ticket[1])] : wrap(ticket);
+}
+
+function openLedger(agent: Agent, lock: Lock, name: string, options: AdapterOptions): SlotLedger {
+  const free = freeSlots(lock);
+  const taken = free === undefined && lock.isLocked() ? 1 : 0;
+  // Order matters only with weights. Where no single line can be seen, assuming none is safe.
+  const line = (lock as { _queue?: unknown })._queue;
+  const ordered = Array.isArray(line);
+  const kind = free === undefined ? 'mutex' : 'semaphore';
+  const { relevant } = options;
+  const ledger = new SlotLedger(free ?? 1, taken, (capacity) =>
+    agent.resource({ name, kind, capacity, ordered, relevant }),
+  );
+  if (free === undefined) return ledger;
+  if (free <= 0 || (ordered && line.length > 0)) {
+    ledger.resource.doubt('it was a signal, or already in use, when it was instrumented');
+  } else if (Object.getPrototypeOf(lock) === Object.prototype) {
+    ledger.resource.doubt('only a wrapper of it is instrumented, so its size can change unseen');
+  }
+  return ledger;
+}
+
+function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOptions): void {
+  const isMutex = freeSlots(lock) === undefined;
+  const name = options.name ?? (isMutex ? 'mutex' : 'semaphore');
+  const ledger = openLedger(agent, lock, name, options);
+  const { resource } = ledger;
+
+  // The library calls its own public methods: `runExclusive` calls `acquire`, and a releaser calls
+  // `release`. Both do so synchronously, so a flag tells those calls from the application's.
+  let reentered = false;
+  function callLibrary<R>(method: (...args: unknown[]) => R, self: unknown, args: unknown[]): R {
+    const before = reentered;
+    reentered = true;
+    try {
+      return method.apply(self, args);
+    } finally {
+      reentered = before;
+    }
+  }
+
+  /** Reads the `weight, priority` arguments. `undefined` leaves odd ones to the library alone. */
+  function slotsOf(first: unknown, second: unknown): SlotOptions | undefined {
+    const weight = isMutex || first === undefined ? 1 : first;
+    const priority = (isMutex ? first : second) ?? 0;
+    if (!isWeight(weight) || typeof priority !== 'number' || Number.isNaN(priority))
+      return undefined;
+    return { weight, priority };
+  }
+
+  const alreadyRecorded = (ticket: Ticket): Ticket =>
+    mapReleaser(ticket, (release) => () => callLibrary(release, undefined, []));
+
+  kit.patch(
+    lock,
+    'runExclusive',
+    (runExclusive) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        const [callback, ...rest] = args;
+        const slots = slotsOf(rest[0], rest[1]);
+        if (!slots || typeof callback !== 'function') return runExclusive.apply(this, args);
+        return resource.scope(
+          callback as AnyFunction,
+          (body) => callLibrary(runExclusive, this, [body, ...rest]),
+          slots,
+        );
+      },
+  );
+
+  kit.patch(
+    lock,
+    'acquire',
+    (acquire) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        if (reentered) return acquire.apply(this, args).then(alreadyRecorded);
+        const slots = slotsOf(args[0], args[1]);
+        if (!slots) return acquire.apply(this, args);
+        return resource.acquire<Ticket, Ticket>(() => acquire.apply(this, args), {
+          ...slots,
+          granted(ticket, hold) {
+            ledger.took(hold);
+            let called = false;
+            return mapReleaser(ticket, (release) => () => {
+              if (!called) ledger.returned(hold);
+              called = true;
+              callLibrary(release, undefined, []);
+            });
+          },
+        });
+      },
+  );
+
+  const noteRelease = kit.guard((weight: unknown = 1) => {
+    if (!isMutex) {
+      if (isWeight(weight)) ledger.returnedByAnyone(weight);
+    } else if (lock.isLocked()) {
+      // A later grant proves that whoever held the mutex at the start has let go.
+      if (resource.holds.size > 0) ledger.forgetUnattributed();
+      ledger.returnedByAnyone(1);
+    }
+  });
+  kit.patch(
+    lock,
+    'release',
+    (release) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        if (!reentered) noteRelease(args[0]);
+        return release.apply(this, args);
+      },
+  );
+
+  const label = `"${name}" to be unlocked`;
+  kit.patch(
+    lock,
+    'waitForUnlock',
+    (waitForUnlock) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        const unlocked = waitForUnlock.apply(this, args);
+        const slots = slotsOf(args[0], args[1]);
+        if (!slots) return unlocked;
+        const wait = kit.wait({ label });
+        // It takes nothing, so it holds up nobody. With its true weight it would seem to.
+        wait.request(resource, { weight: 1, priority: slots.priority });
+        return wait.track(unlocked);
+      },
+  );
+
+  if (isMutex || !lock.setValue) return;
+  const noteValue = kit.guard((value: unknown) => {
+    const change = Number(value) - Number(freeSlots(lock));
+    ledger.resized(Number.isNaN(change) ? Infinity : change);
+  });
+  kit.patch(
+    lock,
+    'setValue',
+    (setValue) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        noteValue(args[0]);
+        return setValue.apply(this, args);
+      },
+  );
+}

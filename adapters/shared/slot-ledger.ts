@@ -1,0 +1,71 @@
+import type { Hold, Resource } from '../../src/index.js';
+
+/**
+ * Keeps a resource in step with a counting lock, where a release need not say which hold it ends.
+ * Invariant: the lock's free slots are `capacity` less the recorded holds, less `#unattributed`.
+ */
+export class SlotLedger {
+  readonly resource: Resource;
+  #capacity: number;
+  /** Taken, but by nobody we can name. Such slots look free, so they never support a verdict. */
+  #unattributed: number;
+  /** It began with no slots and nobody has acted as an owner, so to acquire is to consume a signal. */
+  #signal: boolean;
+  readonly #manual = new Set<Hold>();
+
+  constructor(capacity: number, taken: number, describe: (capacity: () => number) => Resource) {
+    this.#capacity = capacity;
+    this.#unattributed = taken;
+    this.#signal = capacity <= 0;
+    this.resource = describe(() => Math.max(0, this.#capacity));
+  }
+
+  took(hold: Hold): void {
+    if (this.#signal) {
+      // Otherwise an idle consumer would seem to wait for a slot that it holds itself.
+      this.#unattributed += hold.weight;
+      hold.release();
+    } else {
+      this.#manual.add(hold);
+    }
+  }
+
+  /** The hold's own releaser was called. If an anonymous release was booked to it, another pays. */
+  returned(hold: Hold): void {
+    this.#signal = false;
+    if (this.#manual.delete(hold)) hold.release();
+    else this.returnedByAnyone(hold.weight);
+  }
+
+  /** Ends the oldest manual holds. A scope always releases for itself, so the rest is new capacity. */
+  returnedByAnyone(weight: number): void {
+    let owed = weight - this.#unattributed;
+    for (const hold of this.#manual) {
+      if (owed <= 0) break;
+      this.#manual.delete(hold);
+      hold.release();
+      owed -= hold.weight;
+    }
+    this.#unattributed = Math.max(0, -owed);
+    if (owed > 0) {
+      this.#grow(owed, 'release() has been called for slots that acquire() had not taken');
+    }
+  }
+
+  /** The application has set the number of free slots outright. */
+  resized(change: number): void {
+    this.#signal = false;
+    this.#grow(change, 'setValue() has been called on it');
+  }
+
+  /** The slots that were taken before we looked are known to have come back. */
+  forgetUnattributed(): void {
+    this.#unattributed = 0;
+  }
+
+  /** Whoever changed the capacity once may do so again, so the doubt is never cleared. */
+  #grow(change: number, reason: string): void {
+    this.#capacity += change;
+    this.resource.doubt(reason);
+  }
+}

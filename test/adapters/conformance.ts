@@ -1,0 +1,289 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { fileURLToPath } from 'node:url';
+import type { AdapterOptions, Agent } from 'stillpoint';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { sleep, until } from '../support/processes.js';
+import { gate, lineOf, startAgent } from '../support/stillpoint.js';
+import { expectResource, startWatchedAgent, unhandledDuring } from './resource-support.js';
+
+const thisFile = fileURLToPath(import.meta.url);
+// Taken before any agent wraps it.
+const unseenRace = Promise.race.bind(Promise);
+
+/**
+ * A library as the suite sees it. Give `scope`, `acquire` or both. Each must return the library's
+ * promise or await it, so that the chain of awaits stays visible.
+ */
+export interface Subject<T> {
+  /** A new target that is not instrumented. */
+  create(capacity: number): T | Promise<T>;
+  /** Runs when the test ends, after the suite has let go of every slot. */
+  destroy?(target: T): unknown;
+  instrument(agent: Agent, target: T, options?: AdapterOptions): T;
+  /** Runs `fn` while holding one slot. */
+  scope?(target: T, fn: () => unknown): PromiseLike<unknown>;
+  /** Takes one slot, and resolves with the function that gives it back. */
+  acquire?(target: T): PromiseLike<() => unknown>;
+  /** The methods that the adapter replaces. */
+  methods: string[];
+  /** 1 for a lock. Default: 2. */
+  capacity?: number;
+  /** The adapter returns a stand-in, and leaves the target as it is. */
+  wraps?: boolean;
+  /** Cases that the library cannot pass, by title, each with the reason. */
+  exceptions?: Record<string, string>;
+}
+
+/** Declares the tests that every resource adapter must pass. */
+export function describeConformance<T>(title: string, subject: Subject<T>) {
+  const { capacity = 2, exceptions = {}, scope, acquire } = subject;
+  const titles = new Set<string>();
+  function check(name: string, run: () => Promise<void>) {
+    titles.add(name);
+    if (!exceptions[name]) test(name, run);
+  }
+
+  async function create() {
+    const target = await subject.create(capacity);
+    onTestFinished(async () => void (await subject.destroy?.(target)));
+    return target;
+  }
+
+  async function setUp(options: AdapterOptions = {}) {
+    const original = await create();
+    const watched = await startWatchedAgent();
+    const target = subject.instrument(watched.agent, original, { name: 'slots', ...options });
+    return { ...watched, original, target };
+  }
+
+  type Use = (target: T, fn: () => unknown) => PromiseLike<unknown>;
+  const manual: Use = async (target, fn) => {
+    const release = await acquire!(target);
+    try {
+      return await fn();
+    } finally {
+      await release();
+    }
+  };
+  const forms = Object.entries({ scope, manual: acquire && manual }).filter(([, use]) => use);
+  const anyForm = forms[0]![1] as Use;
+
+  /** Takes `count` slots, each in a task of its own, until `finish` is called or the test ends. */
+  function occupy(agent: Agent, target: T, use: Use, count: number) {
+    const { open, opened } = gate();
+    const done = Promise.all(
+      Array.from({ length: count }, (_, i) =>
+        agent.task(`user ${i}`, () => use(target, () => opened)),
+      ),
+    );
+    const finish = async () => {
+      open();
+      await done;
+    };
+    onTestFinished(finish);
+    return finish;
+  }
+
+  /** `count` tasks each hold a slot, and then ask for another. The test's end lets them go. */
+  function nest(agent: Agent, target: T, use: Use, count: number) {
+    const [full, abandoned] = [gate(), gate()];
+    let holders = 0;
+    async function askAgain() {
+      await use(target, () => 'inner'); // inner request
+    }
+    async function holdAndAsk() {
+      if (++holders === count) full.open();
+      await full.opened;
+      // The way out is a race that the agent cannot know of. A real pool could not be closed otherwise.
+      await unseenRace([askAgain(), abandoned.opened]);
+    }
+    const done = Promise.all(
+      Array.from({ length: count }, () => agent.task('nested', () => use(target, holdAndAsk))),
+    );
+    onTestFinished(async () => {
+      abandoned.open();
+      await done;
+    });
+    return done;
+  }
+
+  describe(`${title} conforms`, () => {
+    for (const [form, use] of forms as [string, Use][]) {
+      check(`${form}: records waits, grants and releases, and leaves no task behind`, async () => {
+        const { agent, coordinator, target } = await setUp();
+        const finishHolders = occupy(agent, target, use, capacity);
+        await expectResource(agent, { name: 'slots', held: capacity, waiters: 0 });
+        const finishWaiter = occupy(agent, target, use, 1);
+        await expectResource(agent, { capacity, held: capacity, waiters: 1 });
+        expect(await coordinator.check()).toEqual([]);
+        await finishHolders();
+        await expectResource(agent, { held: 1, waiters: 0 });
+        await finishWaiter();
+        await expectResource(agent, { held: 0, waiters: 0 });
+        expect(agent.inspect().tasks).toEqual([]);
+      });
+
+      check(`${form}: keeps results and errors, and frees the slot after a failure`, async () => {
+        const { agent, target } = await setUp();
+        const [result, error] = [{}, new Error('failed')];
+        const fail = () => {
+          throw error;
+        };
+        expect(await use(target, () => result)).toBe(result);
+        expect(await use(target, async () => result)).toBe(result);
+        await expect(use(target, fail)).rejects.toBe(error);
+        await expect(agent.task('failing', () => use(target, async () => fail()))).rejects.toBe(
+          error,
+        );
+        await expectResource(agent, { held: 0, waiters: 0 });
+        expect(agent.inspect().tasks).toEqual([]);
+      });
+
+      check(`${form}: keeps each caller's task under contention`, async () => {
+        const { agent, target } = await setUp();
+        const probe = agent.channel({ name: 'probe' });
+        const names = Array.from({ length: capacity * 4 }, (_, i) => `caller ${i}`);
+        async function whoAmI(label: string) {
+          await sleep(1);
+          const call = probe.call({ label });
+          const owner = agent.inspect().tasks.find((task) => task.waits.includes(label));
+          call.end();
+          return owner?.name;
+        }
+        const seen = names.map((name) =>
+          agent.task(name, async () => [await use(target, () => whoAmI(name)), await whoAmI(name)]),
+        );
+        expect(await Promise.all(seen)).toEqual(names.map((name) => [name, name]));
+      });
+
+      check(`${form}: finds holders that all ask again, with the line`, async () => {
+        const { agent, heard, target } = await setUp();
+        nest(agent, target, use, capacity);
+        const incident = await until(() => heard.deadlock[0]);
+        expect(incident.verdict).toBe(form === 'scope' ? 'confirmed' : 'suspected');
+        expect(incident.resources).toMatchObject([{ name: 'slots', capacity, held: capacity }]);
+        const waits = incident.tasks.flatMap((task) => task.waits).filter((w) => w.kind === 'slot');
+        expect(waits).toHaveLength(capacity);
+        for (const { stack } of waits) {
+          expect(stack.find((site) => site.function === 'askAgain')?.line).toBe(
+            lineOf(thisFile, 'inner request'),
+          );
+        }
+      });
+
+      check(`${form}: says nothing while one holder can still finish`, async () => {
+        const { agent, coordinator, heard, target } = await setUp();
+        const finish = occupy(agent, target, use, 1);
+        await expectResource(agent, { held: 1 });
+        // With a single slot there is no room to nest, so the twin is a plain line.
+        const rest =
+          capacity > 1
+            ? nest(agent, target, use, capacity - 1)
+            : agent.task('next', () => use(target, () => {}));
+        await expectResource(agent, { held: capacity, waiters: Math.max(1, capacity - 1) });
+        await sleep(100);
+        expect(await coordinator.check()).toEqual([]);
+        await finish();
+        await rest;
+        expect(heard.deadlock).toEqual([]);
+      });
+    }
+
+    if (scope) {
+      check('leaves unhandled rejections as they were', async () => {
+        async function observe(target: T) {
+          return unhandledDuring(async () => {
+            const ran = gate();
+            scope!(target, () => {
+              ran.open();
+              return Promise.reject('ignored');
+            });
+            await ran.opened;
+            await scope!(target, () => Promise.reject('caught')).then(undefined, () => {});
+            await sleep(50);
+          });
+        }
+        const { target } = await setUp();
+        expect(await observe(target)).toEqual(await observe(await create()));
+      });
+
+      check("leaves the callback's this, arguments and other contexts as they were", async () => {
+        const storage = new AsyncLocalStorage<number>();
+        function observe(target: T) {
+          async function callback(this: unknown, ...args: unknown[]) {
+            await sleep(1);
+            return [typeof this, args.map((arg) => typeof arg), storage.getStore()];
+          }
+          const ids = Array.from({ length: capacity + 1 }, (_, id) => id);
+          return Promise.all(ids.map((id) => storage.run(id, () => scope!(target, callback))));
+        }
+        const { target } = await setUp();
+        expect(await observe(target)).toEqual(await observe(await create()));
+      });
+    }
+
+    check('keeps the names and arity of methods', async () => {
+      const shape = (target: any) =>
+        subject.methods.map((key) => [target[key].name, target[key].length]);
+      const { original, target } = await setUp();
+      expect(shape(target)).toEqual(shape(await create()));
+      expect(target === original).toBe(!subject.wraps);
+    });
+
+    check('records once when applied twice', async () => {
+      const { agent, original, target } = await setUp();
+      expect(subject.instrument(agent, original)).toBe(target);
+      expect(subject.instrument(agent, target)).toBe(target);
+      occupy(agent, target, anyForm, 1);
+      await expectResource(agent, { name: 'slots', held: 1, waiters: 0 });
+    });
+
+    check('is undone by close(), even with work in flight', async () => {
+      const original: any = await create();
+      const methods = () => subject.methods.map((key) => original[key]);
+      const before = methods();
+      const { agent } = startAgent();
+      const target = subject.instrument(agent, original);
+      const finish = occupy(agent, target, anyForm, capacity + 1);
+      await expectResource(agent, { held: capacity, waiters: 1 });
+      await agent.close();
+      expect(methods()).toEqual(before);
+      await finish();
+      const held = () => agent.inspect().resources.some((resource) => resource.held > 0);
+      expect(await anyForm(target, held)).toBe(false);
+    });
+
+    check('starts no evaluation for an event that `relevant` refuses', async () => {
+      const events: unknown[] = [];
+      const { agent, coordinator, heard, target } = await setUp({
+        relevant: (event) => events.push(event) < 0,
+      });
+      nest(agent, target, anyForm, capacity);
+      await until(() => events.length);
+      await sleep(100);
+      expect(events[0]).toMatchObject({ kind: 'resource', service: 'test', name: 'slots' });
+      expect(heard.deadlock).toEqual([]);
+      expect(await until(async () => (await coordinator.check())[0])).toMatchObject({
+        kind: 'deadlock',
+      });
+    });
+
+    check('says what it expected of a wrong argument', async () => {
+      const { agent } = startAgent();
+      const target = await create();
+      const instrument = subject.instrument as (...args: unknown[]) => unknown;
+      expect(() => instrument(target, agent)).toThrow(/expected an agent/);
+      for (const wrong of [undefined, null, 3, {}, () => {}]) {
+        expect(() => instrument(agent, wrong)).toThrow(/^instrument\w+: expected /);
+      }
+      expect(() => instrument(agent, target, 'db')).toThrow(/options to be an object/);
+      expect(() => instrument(agent, target, { name: 7 })).toThrow(/name to be/);
+      expect(() => instrument(agent, target, { relevant: true })).toThrow(/relevant to be/);
+      expect(agent.inspect().resources).toEqual([]);
+    });
+
+    for (const name of Object.keys(exceptions)) {
+      if (!titles.has(name)) throw new Error(`${title} has an exception for no case: ${name}`);
+    }
+  });
+}
