@@ -1,5 +1,6 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { onTestFinished } from 'vitest';
 
@@ -57,4 +58,13 @@ export function messageFrom(program: Program, matches: (message: any) => unknown
     }
     return found;
   }, `a message matching ${matches}`);
+}
+
+/** A loopback port that was free a moment ago, for programs that must be told theirs. */
+export async function freePort() {
+  const server = createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const { port } = server.address() as { port: number };
+  await new Promise((resolve) => server.close(resolve));
+  return port;
 }
