@@ -7,6 +7,8 @@ import { beginWait } from './tracked-channel.js';
 import { pendingWait } from './tracked-wait.js';
 
 const waitArguments = new Arguments('kit.wait');
+const bindArguments = new Arguments('kit.bind');
+const guardArguments = new Arguments('kit.guard');
 
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
@@ -40,8 +42,11 @@ class Kit implements AdapterKit {
     key: K,
     wrap: (original: NonNullable<T[K]>) => NonNullable<T[K]>,
   ): void {
+    const check = new Arguments('kit.patch');
+    check.expect(Object(object) === object, 'an object or a function to patch', object);
+    check.callback('wrap', wrap);
     const original = object[key] as AnyFunction;
-    new Arguments('kit.patch').callback(`property ${String(key)}`, original);
+    check.callback(`property ${String(key)}`, original);
     const wrapped = wrap(original as NonNullable<T[K]>) as AnyFunction;
     const kit = this;
     const value = disguise(function (this: unknown, ...args: unknown[]): unknown {
@@ -77,10 +82,12 @@ class Kit implements AdapterKit {
   }
 
   onClose(undo: () => void): void {
+    new Arguments('kit.onClose').callback('undo', undo);
     this.#undos.push(this.guard(undo));
   }
 
   guard<A extends unknown[]>(fn: (...args: A) => void): (...args: A) => void {
+    guardArguments.callback('fn', fn);
     const kit = this;
     return function (this: unknown, ...args: A): void {
       try {
@@ -92,6 +99,7 @@ class Kit implements AdapterKit {
   }
 
   bind<F extends AnyFunction>(fn: F): F {
+    bindArguments.callback('fn', fn);
     const context = storage.getStore();
     const bound = function (this: unknown, ...args: unknown[]): unknown {
       return storage.run(context, () => fn.apply(this, args));

@@ -8,6 +8,7 @@ import { noteOrigin, type Trace } from './sites.js';
 import type { TrackedTask } from './tracked-task.js';
 
 const requestArguments = new Arguments('wait.request');
+const enterArguments = new Arguments('wait.enter');
 
 export class TrackedHold extends HoldRecord implements Hold {
   /** The wait that took it, which knows the line. */
@@ -33,6 +34,7 @@ export class TrackedWait extends WaitRecord implements Wait {
   }
 
   enter<R>(fn: () => R): R {
+    enterArguments.callback('fn', fn);
     // A process-wide adapter also sees other agents' tasks, and must leave them their context.
     const context = storage.getStore();
     return context?.task && context.ledger !== this.ledger ? fn() : storage.run(this, fn);
