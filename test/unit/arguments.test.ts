@@ -1,0 +1,100 @@
+import { createAgent, formatIncident } from 'stillpoint';
+import { instrumentAsyncMutex } from 'stillpoint/async-mutex';
+import { instrumentAxios } from 'stillpoint/axios';
+import { createCoordinator } from 'stillpoint/coordinator';
+import { instrumentExpress } from 'stillpoint/express';
+import { instrumentFetch } from 'stillpoint/fetch';
+import { instrumentHttp } from 'stillpoint/http';
+import { instrumentPLimit } from 'stillpoint/p-limit';
+import { describe, expect, test } from 'vitest';
+import { startAgent } from '../support/stillpoint.js';
+
+const fn = () => undefined;
+
+function publicFunctions(): Record<string, any> {
+  const { agent } = startAgent();
+  const resource = agent.resource({ name: 'pool', capacity: 1 });
+  const channel = agent.channel({ name: 'rpc' });
+  const wait = channel.call({ label: 'lookup' });
+  const task = channel.receive({ name: 'lookup' });
+  const kit = agent.adapt('test', {}, (tools) => tools);
+  return {
+    createAgent,
+    createCoordinator,
+    formatIncident,
+    agent,
+    resource,
+    channel,
+    wait,
+    task,
+    kit,
+  };
+}
+
+test.each<[string, unknown[], string]>([
+  ['createAgent', ['orders'], 'an options object'],
+  ['createAgent', [{ servise: 'orders' }], 'one of service'],
+  ['createAgent', [{ service: '' }], 'service to be a non-empty string'],
+  ['createAgent', [{ coordinator: 7450 }], 'coordinator to be a URL'],
+  ['createAgent', [{ coordinator: 'not a url' }], 'URL'],
+  ['createAgent', [{ token: 1 }], 'token to be a non-empty string'],
+  ['createAgent', [{ graceMs: -1 }], 'graceMs to be a number of milliseconds'],
+  ['createAgent', [{ suspectAfterMs: Number.NaN }], 'suspectAfterMs to be a number'],
+  ['createAgent', [{ stallAfterMs: '5' }], 'stallAfterMs to be a number'],
+  ['createCoordinator', [null], 'an options object'],
+  ['createCoordinator', [{ port: 70_000 }], 'port to be a whole number from 0 to 65535'],
+  ['createCoordinator', [{ port: 0, host: 1 }], 'host to be a non-empty string'],
+  ['createCoordinator', [{ port: 0, token: '' }], 'token to be a non-empty string'],
+  ['createCoordinator', [{ port: 0, reach: 'some' }], "reach to be one of 'all'"],
+  ['createCoordinator', [{ port: 0, algorithm: 'fast' }], "algorithm to be one of 'bounded'"],
+  ['createCoordinator', [{ port: 0, waveTimeoutMs: -1 }], 'waveTimeoutMs to be a number'],
+  ['formatIncident', [], 'an incident'],
+  ['formatIncident', [{ kind: 'deadlock' }], 'an incident'],
+  ['agent.task', [fn], 'name to be a non-empty string'],
+  ['agent.task', ['export', Promise.resolve()], 'fn to be a function'],
+  ['agent.quorum', [1, []], 'fns to be a non-empty array'],
+  ['agent.quorum', [1, [1]], 'each of fns to be a function'],
+  ['agent.quorum', [2, [fn]], 'k to be a whole number from 1 to 1'],
+  ['agent.resource', [], 'an options object'],
+  ['agent.resource', [{ capacity: 1 }], 'name to be a non-empty string'],
+  ['agent.resource', [{ name: 'pool', capacity: -1 }], 'capacity to be a number from 0'],
+  ['agent.channel', [{ name: 'rpc', relevant: true }], 'relevant to be a function'],
+  ['agent.adapt', ['pool', 1, fn], 'target to be an object'],
+  ['agent.adapt', ['pool', {}], 'install to be a function'],
+  ['resource.scope', [fn], 'start to be a function'],
+  ['resource.acquire', [fn], 'options.granted to be a function'],
+  ['channel.call', [], 'options.label to be a string'],
+  ['channel.receive', [{}], 'options.name to be a string'],
+  ['channel.listen', [80], 'address to be a non-empty string'],
+  ['wait.request', [{}], 'a resource'],
+  ['wait.enter', [1], 'fn to be a function'],
+  ['kit.wait', [], 'options.label to be a string'],
+  ['kit.patch', [{}, 'use', 1], 'wrap to be a function'],
+  ['kit.onClose', [1], 'undo to be a function'],
+  ['kit.guard', [1], 'fn to be a function'],
+  ['kit.bind', [1], 'fn to be a function'],
+])('%s(%j) says that it expected %s', async (name, args, expected) => {
+  const [owner, method] = name.split('.') as [string, string?];
+  const target = publicFunctions()[owner];
+  const call = async () => (method ? target[method](...args) : target(...args));
+  await expect(call()).rejects.toThrow(new RegExp(`^${name}: .*expected .*${expected}`));
+});
+
+test('an error never repeats a string, which may be a secret', () => {
+  expect(() => createAgent({ graceMs: 'hunter2' as never })).toThrow(/got a string$/);
+});
+
+describe('adapters', () => {
+  const targeted = { instrumentAsyncMutex, instrumentAxios, instrumentExpress, instrumentPLimit };
+  const processWide = { instrumentFetch, instrumentHttp };
+
+  test.each(Object.entries<any>({ ...targeted, ...processWide }))('%s', (name, instrument) => {
+    const { agent } = startAgent();
+    const lead = name in targeted ? [agent, {}] : [agent];
+    expect(() => instrument({}, {})).toThrow(`${name}: expected an agent`);
+    expect(() => instrument(...lead, 'db')).toThrow(`${name}: expected options to be an object`);
+    expect(() => instrument(...lead, { name: 1 })).toThrow(`${name}: expected name`);
+    expect(() => instrument(...lead, { relevant: 1 })).toThrow(`${name}: expected relevant`);
+    if (name in targeted) expect(() => instrument(agent, {})).toThrow(`${name}: expected a`);
+  });
+});
