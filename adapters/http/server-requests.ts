@@ -12,6 +12,14 @@ export interface Arrival {
   pattern: (() => string | undefined) | undefined;
 }
 
+function isAnswered(res: ServerResponse): boolean {
+  // A stream that is piped in will answer, whatever the handler goes on to await.
+  if (res.writableEnded || res.listenerCount('unpipe') > 0) return true;
+  // `writeHead` alone sends nothing, unless middleware such as compression is holding the rest back.
+  const flushed = (res as { _headerSent?: boolean })._headerSent !== false;
+  return res.headersSent && (flushed || Object.hasOwn(res, 'end'));
+}
+
 /** One agent's requests. Every server adapter shares it, so that a request is one task. */
 export class Arrivals {
   readonly #kit: AdapterKit;
@@ -55,7 +63,7 @@ export class Arrivals {
         const ordinal = ordinalOf(req);
         return ordinal === undefined ? undefined : requestKey(socket, 'server', ordinal);
       },
-      answered: () => res.headersSent || socket?.destroyed === true,
+      answered: () => isAnswered(res) || socket?.destroyed === true,
     });
     const arrival: Arrival = { task, pattern: undefined };
     this.#arrivals.set(req, arrival);

@@ -47,7 +47,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
   readonly #incidents = new HeardIncidents(this.#ledger, (incident) => this.#deliver(incident));
   readonly #uplinks: Uplinks;
   readonly #unhook: () => void;
-  #versionAtExit = -1;
+  #atExit: { version: number; final: boolean } | undefined;
   #closing: Promise<void> | undefined;
 
   constructor(settings: Settings) {
@@ -129,12 +129,15 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     return this.#closing;
   }
 
-  /** The check itself runs the event loop again, so it is repeated only if something has changed. */
+  /** A check runs the event loop again, which brings us back here. */
   #checkAtExit(): void {
-    const ledger = this.#ledger;
-    if (ledger.contended.size === 0 || ledger.version === this.#versionAtExit) return;
-    this.#versionAtExit = ledger.version;
-    this.#uplinks.checkAtExit();
+    const { contended, version } = this.#ledger;
+    const previous = this.#atExit?.version === version ? this.#atExit : undefined;
+    if (contended.size === 0 || previous?.final) return;
+    // Another listener may revive the loop, so it gets one round in which to change something.
+    const final = previous !== undefined || process.listenerCount('beforeExit') <= 1;
+    this.#atExit = { version, final };
+    this.#uplinks.checkAtExit(final);
   }
 
   #deliver(incident: Incident): void {

@@ -6,19 +6,34 @@ type Race = (this: unknown, values: Iterable<unknown>) => Promise<unknown>;
 let users = 0;
 let installed: { race: Race; original: Race } | undefined;
 
+/** Settles in the same microtask as the native race, so that no race changes its winner. */
+function framedRace(values: Iterable<unknown>): Promise<unknown> {
+  return new Promise((resolve, reject) => {
+    const branch = async (value: unknown): Promise<void> => {
+      try {
+        resolve(await value);
+      } catch (error) {
+        reject(error);
+      }
+    };
+    Object.defineProperty(branch, 'name', { value: RACE_FRAME });
+    // By the time `then` calls it, `resolve` has no effect. It is there for V8 to follow.
+    for (const value of values) branch(value).then(resolve);
+  });
+}
+
 /**
  * V8 draws a chain through `Promise.race` like a plain `await`, though another branch may win. This
- * puts a frame in it, at the price of one more microtask for each race. Returns the undo.
+ * puts a frame in it. Returns the undo.
  */
 export function markRaces(): () => void {
   if (users++ === 0 && !installed) {
     const original = Promise.race as Race;
-    const framed = async (promise: Promise<unknown>): Promise<unknown> => await promise;
-    Object.defineProperty(framed, 'name', { value: RACE_FRAME });
     const { race } = {
       race(this: unknown, values: Iterable<unknown>): Promise<unknown> {
-        const promise = original.call(this, values);
-        return users > 0 && this === Promise ? framed(promise) : promise;
+        const ours =
+          users > 0 && this === Promise && typeof values?.[Symbol.iterator] === 'function';
+        return ours ? framedRace(values) : original.call(this, values);
       },
     };
     if (Reflect.set(Promise, 'race', race)) installed = { race, original };

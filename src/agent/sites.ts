@@ -12,7 +12,11 @@ export interface Trace {
   frames?: NodeJS.CallSite[];
 }
 
-const OWN_CODE = join(__dirname, '..', '..') + sep;
+/** In a bundle our frames share a file with the application's, and only a source map can part them. */
+const OWN_CODE =
+  typeof __filename === 'string' && __filename.endsWith(join('src', 'agent', 'sites.js'))
+    ? join(__dirname, '..', '..') + sep
+    : undefined;
 const SITES_CACHED_MAX = 5000;
 const sites = new Map<string, Site | undefined>();
 
@@ -46,7 +50,7 @@ function pathOf(file: string): string {
 }
 
 function isApplication(path: string): boolean {
-  return !/^node:|[\\/]node_modules[\\/]/.test(path) && !path.startsWith(OWN_CODE);
+  return !/^node:|[\\/]node_modules[\\/]/.test(path) && !(OWN_CODE && path.startsWith(OWN_CODE));
 }
 
 /** Source maps reach us through Node's own cache, or through whoever formats stacks. */
@@ -96,7 +100,7 @@ export function firstSiteOf(trace: Trace | undefined): Site | undefined {
 }
 
 const ORIGIN_DEPTH = 16;
-const SAMPLES_PER_SECOND = 200;
+const SAMPLES_PER_SECOND = 1000;
 let samples = 0;
 let sampledAt = Number.NEGATIVE_INFINITY;
 

@@ -68,6 +68,12 @@ export class TrackedTask extends TaskRecord implements Task {
     if (this.#running === 0) this.finish();
   }
 
+  override finish(): void {
+    // The marker's closure leads to the parent's, and so to every ancestor's.
+    this.marker = undefined;
+    super.finish();
+  }
+
   #mark(promise: PromiseLike<unknown>, body: number, settled: () => void): Promise<unknown> {
     const stillpointTask = async (): Promise<unknown> => {
       try {

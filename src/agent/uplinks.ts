@@ -73,9 +73,9 @@ export class Uplinks {
     for (const { send } of this.#remoteSessions) send(undefined, { type: 'listening', addresses });
   }
 
-  /** The event loop has emptied. Whatever stands still now stays so, which settles every inference. */
-  checkAtExit(): void {
-    this.#final = true;
+  /** The event loop has emptied. If for good, whatever stands still stays so, and nothing is inferred. */
+  checkAtExit(final: boolean): void {
+    this.#final = final;
     this.#embed()?.initiator.check(() => {
       this.#final = false;
     });

@@ -1,5 +1,6 @@
 import { IncomingMessage, ServerResponse } from 'node:http';
 import { createRequire } from 'node:module';
+import { PassThrough } from 'node:stream';
 import { instrumentExpress } from 'stillpoint/express';
 import { instrumentFetch } from 'stillpoint/fetch';
 import { instrumentHttp } from 'stillpoint/http';
@@ -96,6 +97,13 @@ describe.each(['express', 'express4'])('%s', (library) => {
     expect(incident.tasks.map((task) => task.name)).toContain('GET /inner');
   });
 
+  test('confirms a cycle through a handler that has set its headers and sent nothing', async () => {
+    const { heard } = await callBack((lock) => async (_req: any, res: any) => {
+      res.writeHead(200).end(await lock(() => {}));
+    });
+    expect((await until(() => heard.deadlock[0])).verdict).toBe('confirmed');
+  });
+
   test('only suspects a cycle through a callback handler', async () => {
     const { heard } = await callBack((lock) => () => void lock(() => {}), 50);
     expect((await until(() => heard.deadlock[0])).verdict).toBe('suspected');
@@ -106,7 +114,14 @@ describe.each(['express', 'express4'])('%s', (library) => {
     [
       'has answered',
       (lock: any) => async (_req: any, res: any) => {
-        res.writeHead(200);
+        res.flushHeaders();
+        await lock(() => {});
+      },
+    ],
+    [
+      'has piped a stream to its response',
+      (lock: any) => async (_req: any, res: any) => {
+        new PassThrough().pipe(res);
         await lock(() => {});
       },
     ],
