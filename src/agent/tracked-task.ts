@@ -1,7 +1,11 @@
 import { isPromise } from 'node:util/types';
+import { Arguments } from '../util/arguments.js';
 import type { Task } from './adapter-api.js';
 import { storage } from './context.js';
 import { TaskRecord } from './ledger/task.js';
+
+const enterArguments = new Arguments('task.enter');
+const runArguments = new Arguments('task.run');
 
 /** A task whose code really runs: in its own context, and under a marker that stacks can show. */
 export class TrackedTask extends TaskRecord implements Task {
@@ -17,12 +21,14 @@ export class TrackedTask extends TaskRecord implements Task {
   }
 
   enter<R>(fn: () => R): R {
+    enterArguments.callback('fn', fn);
     let task: TaskRecord | undefined = storage.getStore()?.task;
     while (task && task !== this) task = task.parent;
     return task ? fn() : storage.run(this, fn);
   }
 
   run<R>(fn: () => R): R {
+    runArguments.callback('fn', fn);
     return this.enter(() => {
       const body = ++this.#bodies;
       // From here on the answer is this body's business, whatever an earlier one awaits.

@@ -68,6 +68,8 @@ test.each<[string, unknown[], string]>([
   ['channel.listen', [80], 'address to be a non-empty string'],
   ['wait.request', [{}], 'a resource'],
   ['wait.enter', [1], 'fn to be a function'],
+  ['task.enter', [1], 'fn to be a function'],
+  ['task.run', [1], 'fn to be a function'],
   ['kit.wait', [], 'options.label to be a string'],
   ['kit.patch', [{}, 'use', 1], 'wrap to be a function'],
   ['kit.onClose', [1], 'undo to be a function'],
