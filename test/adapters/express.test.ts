@@ -73,7 +73,9 @@ describe.each(['express', 'express4'])('%s', (library) => {
     const port = await serve(app);
     app.get('/outer', async () => {
       await lock(async () => {
-        await fetch(`http://127.0.0.1:${port}/inner`).catch(() => {});
+        await fetch(`http://127.0.0.1:${port}/inner`)
+          .then((res) => res.text())
+          .catch(() => {});
       });
     });
     app.get('/inner', inner(lock));

@@ -32,7 +32,6 @@ export class Relevance implements Observer {
     this.ledger.clock.after(this.options.graceMs, () => {
       task.timerSet = false;
       if (!task.waits?.size && !task.explained) return;
-      task.explained = false;
       const filters = [task.filter, ...[...(task.waits ?? [])].map((wait) => wait.filter)];
       this.#offer('task', textOf(task.name), new Set(filters));
     });
