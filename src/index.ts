@@ -1,5 +1,6 @@
 export type * from './agent/adapter-api.js';
 export { createAgent } from './agent/agent.js';
 export type * from './agent/agent-api.js';
+export { DeadlockError } from './agent/breaking.js';
 export type * from './protocol/incident.js';
 export { formatIncident } from './report/text.js';

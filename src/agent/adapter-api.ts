@@ -31,6 +31,8 @@ export interface ResourceOptions extends AdapterOptions {
   kind?: string | undefined;
   /** Slots go out strictly in line (by priority, then arrival): a heavy request holds up lighter ones. */
   ordered?: boolean | undefined;
+  /** Note the line of every request. By default, `acquire` does once the line has stood still. */
+  keepSites?: boolean | undefined;
 }
 
 export interface SlotOptions {
@@ -43,13 +45,49 @@ export interface SlotOptions {
 export interface AcquireOptions<T, R> extends SlotOptions {
   /** Runs on the grant. Arrange for `hold.release()` here, and return what the caller should get. */
   granted: (value: T, hold: Hold) => R;
+  /** Returns a slot that is granted after the wait was broken. Without it, the wait cannot be broken. */
+  giveBack?: ((value: T) => void) | undefined;
+}
+
+export interface ScopeOptions extends SlotOptions {
+  /** Runs on the grant, before the callback, with the arguments that the callback gets. */
+  granted?: ((hold: Hold, args: unknown[]) => void) | undefined;
+}
+
+/** A lock that lives in a server, where any process may hold it. */
+export interface SharedLock {
+  /** Such as a table or a key. No secrets. */
+  name: string;
+  /** Such as "row lock". */
+  kind: string;
+  /** The holders, as `hold.claim` knows them. All must let go. One that nobody claims can move. */
+  heldBy: readonly string[];
+  /** Why this is an inference, if it is one. */
+  doubt?: string | undefined;
+  /** Shown with it, such as when it expires. Changing only this is no change. */
+  note?: string | undefined;
+  /**
+   * Called in a wave, before a verdict that rests on this lock. It must ask the server afresh, and call
+   * `blockOn` or `link(undefined)` for each wait that has changed. Waits that share one function share
+   * one call. If it rejects or takes over 400 ms, they can move.
+   */
+  verify(): Promise<void>;
 }
 
 /** Slots that are taken. Record a release no later than the library makes it. */
 export interface Hold {
   readonly weight: number;
+  /** Whether the current task holds it. */
+  readonly own: boolean;
   /** Safe to call twice. */
   release(): void;
+  /** Marks it as in use, and so not leaked, until the result is called. */
+  use(): () => void;
+  /**
+   * Makes it the holder of each `SharedLock.heldBy` key that `matches` accepts, which is called only
+   * when a wave asks. Call it again when `matches` has learnt to accept more.
+   */
+  claim(matches: (key: string) => boolean): void;
 }
 
 /** Something with a capacity. It mirrors a library's lock or pool, and never limits anything itself. */
@@ -63,8 +101,8 @@ export interface Resource {
    */
   scope<F extends AnyFunction, T>(
     fn: F,
-    start: (body: F) => PromiseLike<T>,
-    options?: SlotOptions,
+    start: (body: F, wait: Wait) => PromiseLike<T>,
+    options?: ScopeOptions,
   ): Promise<T>;
   /**
    * Tracks a manual hold: a slot that the application gives back by a separate call.
@@ -74,7 +112,7 @@ export interface Resource {
    *   granted: (item, hold) => { holds.set(item, hold); return item; },
    * });
    */
-  acquire<T, R>(start: () => PromiseLike<T>, options: AcquireOptions<T, R>): Promise<R>;
+  acquire<T, R>(start: (wait: Wait) => PromiseLike<T>, options: AcquireOptions<T, R>): Promise<R>;
   /** The holds that stand now, oldest first, those of scopes included. */
   readonly holds: ReadonlySet<Hold>;
   /**
@@ -110,6 +148,20 @@ export interface Wait {
   request(resource: Resource, options?: SlotOptions): void;
   /** The request was granted, as a manual hold of the task. The wait itself goes on until it ends. */
   grant(): Hold;
+  /**
+   * The request was granted, and the operation itself needs the slot until it ends: a query's
+   * connection, or a call's socket. That is as certain as a scope. If the wait ends or requests again
+   * while the slot is held, it becomes a manual hold of the task.
+   */
+  occupy(): Hold;
+  /** The wait is now for a lock in a server. Repeating the same lock is no change. */
+  blockOn(lock: SharedLock): void;
+  /**
+   * Lets `break` choose this wait. `abort` is to stop the operation, and to give back a slot that
+   * arrives later. A tracked promise rejects at once, or with `patient`, when the operation fails.
+   * Without a tracked promise, `abort` must hand the error to the application.
+   */
+  onBreak(abort: (error: Error) => void, options?: { patient?: boolean }): void;
   /** The wait is now for the handler that `link` names, or for nothing known. */
   link(link: Link | undefined): void;
   /** Safe to call twice. */
@@ -196,8 +248,24 @@ export interface AdapterKit {
   bind<F extends AnyFunction>(fn: F): F;
   /** Begins a wait of the current task that is not a call. */
   wait(options: WaitOptions): Wait;
+  /**
+   * Tracks a callback for which a library takes slots by itself, such as a transaction's. Manual holds
+   * that are granted in the context of `start` belong to the callback's scope while it runs.
+   *
+   * @example
+   * kit.patch(db, 'transaction', (run) => (fn) => kit.scope('transaction', fn, (body) => run.call(db, body)));
+   */
+  scope<F extends AnyFunction, T>(
+    label: string,
+    fn: F,
+    start: (body: F) => PromiseLike<T>,
+  ): Promise<T>;
   /** The pending wait whose `enter` led here, so that two adapters can record one operation once. */
   currentWait(): Wait | undefined;
+  /** Runs the adapter's own work, such as a probe, so that it belongs to no task. */
+  outside<R>(fn: () => R): R;
+  /** Whether the agent may break waits. If not, `onBreak` need not be prepared for. */
+  readonly breaks: boolean;
   /** True once the agent has closed. Wrappers that outlive it must then pass calls through. */
   readonly closed: boolean;
 }

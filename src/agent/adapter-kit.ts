@@ -1,11 +1,13 @@
 import { Arguments } from '../util/arguments.js';
 import { WeakList } from '../util/collections.js';
 import type { AdapterKit, AnyFunction, Wait, WaitOptions } from './adapter-api.js';
-import { contextIn, storage } from './context.js';
+import { contextIn, outsideTasks, storage } from './context.js';
 import type { Ledger } from './ledger/ledger.js';
+import { adoptingScope } from './scopes.js';
 import { beginWait } from './tracked-channel.js';
 import { pendingWait } from './tracked-wait.js';
 
+const scopeArguments = new Arguments('kit.scope');
 const waitArguments = new Arguments('kit.wait');
 const bindArguments = new Arguments('kit.bind');
 const guardArguments = new Arguments('kit.guard');
@@ -35,6 +37,7 @@ class Kit implements AdapterKit {
     private readonly name: string,
     private readonly ledger: Ledger,
     readonly warn: (message: string) => void,
+    readonly breaks: boolean,
   ) {}
 
   patch<T extends object, K extends keyof T>(
@@ -111,6 +114,21 @@ class Kit implements AdapterKit {
     return beginWait(this.ledger, options, waitArguments);
   }
 
+  scope<F extends AnyFunction, T>(
+    label: string,
+    fn: F,
+    start: (body: F) => PromiseLike<T>,
+  ): Promise<T> {
+    scopeArguments.text('label', label);
+    scopeArguments.callback('fn', fn);
+    scopeArguments.callback('start', start);
+    return adoptingScope(this.ledger, label, fn, start);
+  }
+
+  outside<R>(fn: () => R): R {
+    return outsideTasks(fn);
+  }
+
   currentWait(): Wait | undefined {
     return pendingWait(contextIn(this.ledger));
   }
@@ -130,13 +148,14 @@ export class Adapters {
   constructor(
     private readonly ledger: Ledger,
     private readonly warn: (message: string) => void,
+    private readonly breaks: boolean,
   ) {}
 
   adapt<R>(name: string, target: object, install: (kit: AdapterKit) => R): R {
     const kits = this.#byTarget.get(target) ?? new Map<string, Kit>();
     const known = kits.get(name);
     if (known) return known.result as R;
-    const kit = new Kit(name, this.ledger, this.warn);
+    const kit = new Kit(name, this.ledger, this.warn, this.breaks);
     try {
       kit.result = install(kit);
     } catch (error) {

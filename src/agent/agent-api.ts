@@ -22,6 +22,8 @@ export interface AgentOptions {
   suspectAfterMs?: number | undefined;
   /** How long a line must stand still to be a stall. Default: 30000. */
   stallAfterMs?: number | undefined;
+  /** The weakest verdict at which a wait here may be failed with `DeadlockError`. Default: `never`. */
+  break?: 'never' | 'confirmed' | 'suspected' | undefined;
 }
 
 export interface AgentEvents {

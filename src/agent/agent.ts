@@ -16,6 +16,7 @@ import type {
 } from './adapter-api.js';
 import { Adapters } from './adapter-kit.js';
 import type { Agent, AgentEvents, AgentOptions, Inspection } from './agent-api.js';
+import { breakVictim } from './breaking.js';
 import { runQuorum, runTask } from './child-tasks.js';
 import { outsideTasks } from './context.js';
 import { HeardIncidents } from './heard-incidents.js';
@@ -43,7 +44,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
   readonly #resources = new WeakList<TrackedResource>();
   readonly #channels = new WeakList<TrackedChannel>();
   readonly #warnings = new Set<string>();
-  readonly #adapters = new Adapters(this.#ledger, (message) => this.#warn(message));
+  readonly #adapters: Adapters;
   readonly #incidents = new HeardIncidents(this.#ledger, (incident) => this.#deliver(incident));
   readonly #uplinks: Uplinks;
   readonly #unhook: () => void;
@@ -53,9 +54,13 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
   constructor(settings: Settings) {
     super();
     this.service = settings.service;
+    const warn = (message: string): void => this.#warn(message);
+    this.#adapters = new Adapters(this.#ledger, warn, settings.break !== 'never');
     this.#uplinks = new Uplinks(this.#ledger, settings, {
-      notice: (notice) => this.#incidents.notice(notice),
-      warn: (message) => this.#warn(message),
+      notice: (notice) => {
+        if (this.#incidents.notice(notice)) breakVictim(this.#ledger, notice, settings.break);
+      },
+      warn,
     });
     this.#ledger.observer = new Relevance(this.#ledger, settings, (event) => {
       if (this.#closing) return;

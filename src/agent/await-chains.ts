@@ -1,12 +1,14 @@
 import type { Awaited } from '../protocol/entries.js';
 import type { Site } from '../protocol/incident.js';
 import { defer } from '../transport/system-clock.js';
+import { first } from '../util/collections.js';
 import type { Reached } from './ledger/reach.js';
 import type { WaitRecord } from './ledger/task.js';
 import type { Evidence } from './ledger/waits-reader.js';
 import { RACE_FRAME, racesAreMarked } from './race.js';
 import { captureTrace, firstSiteOf, framesOf, sitesOf } from './sites.js';
-import type { TrackedHold, TrackedWait } from './tracked-wait.js';
+import type { TrackedHold } from './tracked-hold.js';
+import type { TrackedWait } from './tracked-wait.js';
 
 interface Chain {
   awaited: Awaited;
@@ -45,6 +47,16 @@ function isRace(frame: NodeJS.CallSite): boolean {
 }
 
 async function chainOf(wait: TrackedWait): Promise<Chain> {
+  // The operation that occupies a slot is awaited by its scope by definition.
+  if (wait.operation) return { awaited: 'seen', stack: (await chainOf(wait.operation)).stack };
+  const own = await directChainOf(wait);
+  let outer = wait.within;
+  while (outer && !outer.adopted) outer = outer.within;
+  // A transaction cannot begin without its connection, whatever callbacks lie between the two.
+  return own.awaited === 'unseen' && outer?.delegated ? chainOf(outer) : own;
+}
+
+async function directChainOf(wait: TrackedWait): Promise<Chain> {
   const marker = wait.task?.marker as { name: string } | undefined;
   // Every marker is the same code. A name of its own tells this task's from the others.
   if (marker && !marker.name.includes('#')) {
@@ -61,19 +73,23 @@ async function chainOf(wait: TrackedWait): Promise<Chain> {
   };
 }
 
-function originOf(wait: TrackedWait): Site[] {
+function originOf(wait: TrackedWait | undefined): Site[] {
+  if (!wait) return [];
   const site = firstSiteOf(wait.origin);
-  return site ? [site] : [];
+  return site ? [site] : originOf(wait.within);
 }
 
 /** Looks at who awaits the waits that a wave has reached, and at the lines that took their holds. */
 export async function gatherEvidence(reached: Reached, now: () => number): Promise<Evidence> {
   const waits = [...reached.tasks.values()].flatMap((list) => list?.slice(0, WAITS_PER_TASK) ?? []);
-  for (const resource of reached.resources) {
-    for (const { takenBy } of resource.holds as Set<TrackedHold>) {
-      if (takenBy && !takenBy.origin) waits.push(takenBy);
-    }
+  const holds = reached.resources.flatMap((resource) => [...resource.holds]);
+  for (const { takenBy } of [
+    ...holds,
+    ...reached.claims.map(([, hold]) => hold),
+  ] as TrackedHold[]) {
+    if (takenBy && !takenBy.ended && originOf(takenBy).length === 0) waits.push(takenBy);
   }
+  for (const { waiters } of reached.resources) waits.push(...[first(waiters) ?? []].flat());
   const chains = new Map<WaitRecord, Chain>();
   const deadline = now() + BUDGET_MS;
   let turnEnd = now() + TURN_MS;
@@ -88,7 +104,7 @@ export async function gatherEvidence(reached: Reached, now: () => number): Promi
     wait: (wait) => chains.get(wait) ?? { awaited: 'unseen', stack: [] },
     hold: (hold) => {
       const { takenBy } = hold as TrackedHold;
-      return takenBy && (firstSiteOf(takenBy.origin) ?? chains.get(takenBy)?.stack[0]);
+      return takenBy && (originOf(takenBy)[0] ?? chains.get(takenBy)?.stack[0]);
     },
   };
 }

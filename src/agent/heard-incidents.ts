@@ -21,24 +21,27 @@ export class HeardIncidents {
     private readonly deliver: (incident: Incident) => void,
   ) {}
 
-  notice(notice: Notice): void {
+  /** Returns whether the incident still stands, as far as this agent can see. */
+  notice(notice: Notice): boolean {
     const { incident } = notice;
-    const known = this.#open.get(incident.id)?.incident;
     if (incident.resolvedAt !== undefined) {
-      if (!this.#open.delete(incident.id)) return;
-      // One that was only lost from sight may be found again.
-      if (incident.resolution !== 'lost') this.#resolved.add(incident.id);
+      if (!this.#open.delete(incident.id)) return false;
+      this.#resolved.add(incident.id);
       trim(this.#resolved, LIMITS.resolvedIncidents);
-    } else {
-      const upgraded = known?.verdict === 'suspected' && incident.verdict === 'confirmed';
-      if (known && !upgraded) return;
-      // A slower coordinator's word on something that is already over.
-      if (this.#resolved.has(incident.id) && !this.#stands(notice, this.#liveIds())) return;
-      this.#open.set(incident.id, notice);
-      trim(this.#open, LIMITS.openIncidents);
-      this.#schedule();
+      this.deliver(incident);
+      return false;
     }
+    const known = this.#open.get(incident.id)?.incident;
+    const upgraded = known?.verdict === 'suspected' && incident.verdict === 'confirmed';
+    // It may be a slower coordinator's word on something that is already over.
+    const late = this.#resolved.has(incident.id);
+    const stands = (!late && !notice.victim) || this.#stands(notice, this.#liveIds());
+    if ((known && !upgraded) || (late && !stands)) return stands;
+    this.#open.set(incident.id, notice);
+    trim(this.#open, LIMITS.openIncidents);
+    this.#schedule();
     this.deliver(incident);
+    return stands;
   }
 
   close(): void {
@@ -51,7 +54,11 @@ export class HeardIncidents {
     const ids = new Set<string>();
     for (const { waits } of ledger.tasks)
       for (const wait of waits ?? []) ids.add(ledger.idOf(wait));
-    for (const { holds } of ledger.contended) for (const hold of holds) ids.add(ledger.idOf(hold));
+    for (const { id, holds } of ledger.contended) {
+      ids.add(id);
+      for (const hold of holds) ids.add(ledger.idOf(hold));
+    }
+    for (const hold of ledger.claims) ids.add(ledger.idOf(hold));
     return ids;
   }
 
@@ -69,7 +76,11 @@ export class HeardIncidents {
         if (this.#stands(notice, live)) continue;
         this.notice({
           ...notice,
-          incident: { ...notice.incident, resolvedAt, resolution: 'cleared' },
+          incident: {
+            ...notice.incident,
+            resolvedAt,
+            resolution: notice.victim ? 'broken' : 'cleared',
+          },
         });
       }
       this.#schedule();

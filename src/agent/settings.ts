@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import type { Consent } from '../protocol/entries.js';
 import { shorten } from '../protocol/limits.js';
 import { parseCoordinatorUrl } from '../transport/address.js';
 import { Arguments } from '../util/arguments.js';
@@ -13,9 +14,18 @@ export interface Settings {
   graceMs: number;
   suspectAfterMs: number;
   stallAfterMs: number;
+  break: Consent;
 }
 
-const OPTIONS = ['service', 'coordinator', 'token', 'graceMs', 'suspectAfterMs', 'stallAfterMs'];
+const OPTIONS = [
+  'service',
+  'coordinator',
+  'token',
+  'graceMs',
+  'suspectAfterMs',
+  'stallAfterMs',
+  'break',
+];
 
 function fromEnvironment(name: string): string | undefined {
   return process.env[name]?.trim() || undefined;
@@ -51,6 +61,7 @@ export function readSettings(options: AgentOptions): Settings {
   check.options(options, OPTIONS);
   check.optional('text', options, 'service', 'token');
   check.optional('duration', options, 'graceMs', 'suspectAfterMs', 'stallAfterMs');
+  check.oneOf('break', options.break ?? 'never', ['never', 'confirmed', 'suspected']);
   return {
     service: shorten(
       options.service ??
@@ -64,5 +75,6 @@ export function readSettings(options: AgentOptions): Settings {
     graceMs: options.graceMs ?? 10,
     suspectAfterMs: options.suspectAfterMs ?? 1000,
     stallAfterMs: options.stallAfterMs ?? 30_000,
+    break: options.break ?? 'never',
   };
 }

@@ -99,10 +99,14 @@ export function firstSiteOf(trace: Trace | undefined): Site | undefined {
   return trace && sitesOf(framesOf(trace))[0];
 }
 
-const ORIGIN_DEPTH = 16;
+const ORIGIN_DEPTH = 24;
 const SAMPLES_PER_SECOND = 1000;
 let samples = 0;
 let sampledAt = Number.NEGATIVE_INFINITY;
+
+export function captureOrigin(): Trace {
+  return captureTrace(ORIGIN_DEPTH);
+}
 
 /**
  * Notes where a wait begins. Await chains give the line later and for free, but not where no function
@@ -113,5 +117,5 @@ export function noteOrigin(now: number, needed: boolean): Trace | undefined {
     sampledAt = now;
     samples = 0;
   }
-  return needed || ++samples <= SAMPLES_PER_SECOND ? captureTrace(ORIGIN_DEPTH) : undefined;
+  return needed || ++samples <= SAMPLES_PER_SECOND ? captureOrigin() : undefined;
 }

@@ -1,27 +1,48 @@
+import { NO_TASK } from '../protocol/entries.js';
 import { Arguments } from '../util/arguments.js';
-import type { Channel, Hold, Resource, SlotOptions, Wait } from './adapter-api.js';
+import type {
+  Channel,
+  Hold,
+  Link,
+  Resource,
+  SharedLock,
+  SlotOptions,
+  Wait,
+} from './adapter-api.js';
 import { type Context, contextIn, storage } from './context.js';
-import type { Label, Ledger } from './ledger/ledger.js';
-import { HoldRecord, ResourceRecord } from './ledger/resource.js';
+import { attempt, type Label, type Ledger } from './ledger/ledger.js';
+import { ResourceRecord } from './ledger/resource.js';
+import { sharedLockIn } from './ledger/shared-lock.js';
 import { WaitRecord } from './ledger/task.js';
-import { noteOrigin, type Trace } from './sites.js';
-import type { TrackedTask } from './tracked-task.js';
+import { captureOrigin, noteOrigin, type Trace } from './sites.js';
+import { NO_HOLD, TrackedHold } from './tracked-hold.js';
+import { TrackedTask } from './tracked-task.js';
 
 const requestArguments = new Arguments('wait.request');
 const enterArguments = new Arguments('wait.enter');
+const blockArguments = new Arguments('wait.blockOn');
+const breakArguments = new Arguments('wait.onBreak');
 
-export class TrackedHold extends HoldRecord implements Hold {
-  /** The wait that took it, which knows the line. */
-  takenBy: TrackedWait | undefined = undefined;
-}
-
+/** A wait whose promise, slots and breaking are real. */
 export class TrackedWait extends WaitRecord implements Wait {
   declare readonly task: TrackedTask | undefined;
+  declare readonly within: TrackedWait | undefined;
   channel: Channel | undefined = undefined;
-  readonly origin: Trace | undefined;
+  origin: Trace | undefined;
   /** Resolves the promise that the application was given. V8 can follow it to whoever awaits that. */
   resolve: ((value: unknown) => void) | undefined = undefined;
   onEnd: (() => void) | undefined = undefined;
+  brokenBy: Error | undefined = undefined;
+  /** Set until an adopting scope's callback starts: the holds granted on the way there. */
+  adopted: TrackedHold[] | undefined = undefined;
+  /** Set on the wait of the implicit scope that `occupy` opens: the wait that it stands for. */
+  operation: TrackedWait | undefined = undefined;
+  #occupancy: { wait: TrackedWait; hold: TrackedHold } | undefined = undefined;
+  /** It outlasts a `blockOn`, which says who is in the way of the same request. */
+  #requested: ResourceRecord | undefined = undefined;
+  #reject: ((error: unknown) => void) | undefined = undefined;
+  #abort: ((error: Error) => void) | undefined = undefined;
+  #patient = false;
 
   constructor(
     ledger: Ledger,
@@ -31,6 +52,10 @@ export class TrackedWait extends WaitRecord implements Wait {
   ) {
     super(ledger, context?.task, label, pendingWait(context));
     this.origin = noteOrigin(ledger.clock.now(), originNeeded);
+  }
+
+  override get breakable(): boolean {
+    return this.operation?.breakable ?? (this.#abort !== undefined && !this.brokenBy);
   }
 
   enter<R>(fn: () => R): R {
@@ -47,10 +72,13 @@ export class TrackedWait extends WaitRecord implements Wait {
   /** `settle` runs first, while the wait is still pending, and gives the application's value. */
   trackAs<T, R>(promise: PromiseLike<T>, settle: (value: T) => R): Promise<R> {
     return new Promise<R>((resolve, reject) => {
-      this.resolve = resolve as (value: unknown) => void;
+      if (!this.ended) {
+        this.resolve = resolve as (value: unknown) => void;
+        this.#reject = reject;
+      }
       const fail = (error: unknown): void => {
         this.end();
-        reject(error);
+        reject(this.brokenBy ?? error);
       };
       const succeed = (value: T): void => {
         try {
@@ -74,28 +102,108 @@ export class TrackedWait extends WaitRecord implements Wait {
       return;
     }
     // A weight that the library will refuse is the library's to complain about.
-    if (weight > 0 && weight < Infinity) this.forSlots(resource, weight, Number(priority) || 0);
+    if (!(weight > 0 && weight < Infinity)) return;
+    this.#vacate();
+    this.#requested = resource;
+    this.filter ??= resource.options.relevant;
+    if (resource.options.keepSites) this.origin ??= captureOrigin();
+    this.forSlots(resource, weight, Number(priority) || 0);
+  }
+
+  override link(call: Link | undefined): void {
+    if (this.#occupancy) this.#occupancy.wait.link(call);
+    else super.link(call);
+  }
+
+  blockOn(lock: SharedLock): void {
+    blockArguments.options(lock);
+    blockArguments.text('name', lock.name);
+    blockArguments.text('kind', lock.kind);
+    blockArguments.callback('verify', lock.verify);
+    blockArguments.expect(Array.isArray(lock.heldBy), 'heldBy to be an array', lock.heldBy);
+    if (this.ended || this.brokenBy) return;
+    const wait = this.#occupancy?.wait ?? this;
+    if (lock.heldBy.length === 0) wait.link(undefined);
+    else wait.forSlots(sharedLockIn(this.ledger, lock, this.filter), 1, 0);
   }
 
   grant(): Hold {
-    return this.grantTo(this.task, true) ?? { weight: 0, release: (): void => undefined };
+    const hold = this.grantTo(this.task, true);
+    let outer = this.within;
+    while (outer && !outer.adopted) outer = outer.within;
+    if (hold) outer?.adopted?.push(hold);
+    return hold ?? NO_HOLD;
   }
 
-  /** Undefined if no request stands, because the wait has ended or its line was cleared. */
+  occupy(): Hold {
+    if (!this.#requested || this.ended) return NO_HOLD;
+    const child = this.openScope();
+    const hold = this.grantTo(child, false) as TrackedHold;
+    const wait = new TrackedWait(this.ledger, this.label, false, child);
+    wait.operation = this;
+    wait.filter = this.filter;
+    this.forTasks([child], 1);
+    this.#occupancy = { wait, hold };
+    hold.onRelease = () => {
+      if (this.#occupancy?.hold === hold) this.#vacate();
+    };
+    return hold;
+  }
+
+  openScope(): TrackedTask {
+    const child = new TrackedTask(this.ledger, 'scope', this.task?.name ?? NO_TASK, this.task);
+    child.filter = this.task?.filter;
+    return child;
+  }
+
   grantTo(task: TrackedTask | undefined, manual: boolean): TrackedHold | undefined {
-    const { resource, weight } = this;
-    if (!resource) return undefined;
+    const resource = this.#requested;
+    if (!resource || this.ended) return undefined;
+    this.#requested = undefined;
     this.link(undefined);
-    const hold = new TrackedHold(resource, task, weight, manual);
+    const hold = new TrackedHold(resource, task, this.weight, manual);
     hold.takenBy = this;
     return hold;
   }
 
+  onBreak(abort: (error: Error) => void, options?: { patient?: boolean }): void {
+    breakArguments.callback('abort', abort);
+    this.#abort = abort;
+    this.#patient = options?.patient === true;
+  }
+
+  break(error: Error): void {
+    if (this.operation) {
+      this.operation.break(error);
+      return;
+    }
+    const abort = this.#abort;
+    if (!abort || this.ended || this.brokenBy) return;
+    this.brokenBy = error;
+    if (this.#patient) this.link(undefined);
+    else {
+      this.#reject?.(error);
+      this.end();
+    }
+    attempt(() => storage.run(this.task, () => abort(error)));
+  }
+
   override end(): void {
     if (this.ended) return;
+    this.#vacate();
     super.end();
     this.onEnd?.();
-    this.resolve = this.onEnd = undefined;
+    this.resolve = this.onEnd = this.#reject = this.#abort = undefined;
+  }
+
+  #vacate(): void {
+    if (!this.#occupancy) return;
+    const { wait, hold } = this.#occupancy;
+    this.#occupancy = undefined;
+    hold.moveTo(this.task, true);
+    wait.end();
+    wait.task?.finish();
+    super.link(undefined);
   }
 }
 

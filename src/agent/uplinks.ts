@@ -10,6 +10,7 @@ import { outsideTasks } from './context.js';
 import type { Ledger } from './ledger/ledger.js';
 import { LedgerSource } from './ledger/source.js';
 import type { Settings } from './settings.js';
+import { verifyLocks } from './verify-locks.js';
 
 interface Joined {
   responder: Responder;
@@ -117,10 +118,13 @@ export class Uplinks {
     const remote = sessions === this.#remoteSessions;
     const failed = (error: unknown): void => owner.warn(`a wave failed (${messageOf(error)}).`);
     const source = new LedgerSource(ledger, {
-      suspectAfterMs: settings.suspectAfterMs,
+      ...settings,
       isFinal: () => this.#final && !remote,
       explain: (reached, done) => {
-        gatherEvidence(reached, ledger.clock.now).then(done).catch(failed);
+        verifyLocks(reached, ledger.clock)
+          .then(() => gatherEvidence(reached, ledger.clock.now))
+          .then(done)
+          .catch(failed);
       },
     });
     const identity = { instance: ledger.instance, service: settings.service };

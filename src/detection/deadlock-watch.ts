@@ -7,6 +7,7 @@ import type { Outcome, Watch } from './evaluator.js';
 import type { IncidentBook } from './incident-book.js';
 import { Picture } from './picture.js';
 import type { Roster } from './roster.js';
+import { findStandstills } from './standstills.js';
 
 /** `reachable` reads only the agents that a suspect's calls lead to. */
 export type Reach = 'all' | 'reachable';
@@ -19,12 +20,19 @@ function calls(report: Report): Extract<Target, { kind: 'call' }>[] {
   return targets?.filter((target) => target.kind === 'call') ?? [];
 }
 
-function findings(picture: Picture, free: readonly number[]): Finding[] {
-  return findDeadlocks(picture, free).map((deadlock) => describeDeadlock(picture, deadlock));
+function lockKeys(report: Report): string[] {
+  return report.waits?.resources.flatMap((resource) => resource.heldBy ?? []) ?? [];
+}
+
+/** `dueInMs` is when a leak or stall that is not yet old enough will be. */
+function examine(picture: Picture, free: readonly number[]): { found: Finding[]; dueInMs: number } {
+  const deadlocks = findDeadlocks(picture, free);
+  const { found, dueInMs } = findStandstills(picture, deadlocks);
+  return { found: deadlocks.map((d) => describeDeadlock(picture, d)).concat(found), dueInMs };
 }
 
 /**
- * The deadlock predicate. An agent reports only what can be reached from its contended resources and
+ * Deadlocks, leaks and stalls. An agent reports only what can be reached from its contended resources and
  * from the calls that a wave names, so the cost follows the holders and not the length of the line.
  * Each wave names the calls that the one before it found.
  */
@@ -50,49 +58,55 @@ export class DeadlockWatch implements Watch {
     return {
       query,
       targets: [...this.#suspects],
-      discover: (report) =>
-        [...new Set(calls(report).map((call) => call.address))].flatMap((address) =>
-          this.roster.listeningOn(address),
-        ),
+      discover: (report) => {
+        const addresses = new Set(calls(report).map((call) => call.address));
+        // Anyone may hold a shared lock.
+        if (lockKeys(report).length > 0) addresses.add(undefined);
+        return [...addresses].flatMap((address) => this.roster.listeningOn(address));
+      },
     };
   }
 
   /** The first wave proves nothing, but it tells whether stacks are worth capturing. */
   second(reports: Report[]): Query {
     this.#follow(reports);
-    return this.#query(findings(new Picture(reports), []).some((hint) => this.#isNews(hint)));
+    return this.#query(examine(new Picture(reports), []).found.some((hint) => this.#isNews(hint)));
   }
 
   conclude(reports: Report[]): Outcome {
     const picture = new Picture(reports);
     const openBefore = [...this.book.open.keys()].join();
     this.book.resolve(reports);
-    const found = findings(picture, picture.dirty);
+    const { found, dueInMs } = examine(picture, picture.dirty);
+    const lead = this.#keys.size < LIMITS.keys && hasLead(picture, this.#keys);
     const unexplained = !this.#explained && found.some((finding) => this.#isNews(finding));
-    const suspicionMs = unexplained ? undefined : this.book.record(found);
+    // A lead may show a stall to be a deadlock, and in any case shows more of what it waits for.
+    const ripe = found.filter(({ incident }) => incident.kind !== 'stall' || !lead);
+    const suspicionMs = unexplained ? undefined : this.book.record(ripe);
+    const openMs = this.book.open.size > 0 ? RECHECK_MS : Infinity;
+    const recheckInMs = Math.min(dueInMs, openMs, suspicionMs ?? Infinity);
 
-    const asked = this.#keys;
     this.#follow(reports);
     for (const { instance, waits } of reports) {
       if (waits?.tasks.length || waits?.resources.length) this.#suspects.add(instance);
       else this.#suspects.delete(instance);
     }
     return {
-      again: unexplained || (asked.size < LIMITS.keys && hasLead(picture, asked)),
-      recheckInMs:
-        this.book.open.size > 0 ? Math.min(RECHECK_MS, suspicionMs ?? RECHECK_MS) : suspicionMs,
+      again: unexplained || lead,
+      recheckInMs: recheckInMs < Infinity ? recheckInMs : undefined,
       fruitful: openBefore !== [...this.book.open.keys()].join(),
     };
   }
 
   #isNews(finding: Finding): boolean {
-    return this.book.covering(finding)?.incident.verdict !== 'confirmed';
+    const known = this.book.covering(finding)?.incident;
+    return !known || (known.kind === 'deadlock' && known.verdict !== 'confirmed');
   }
 
   #follow(reports: readonly Report[]): void {
     // An open incident's tasks must stay in view even while an agent upstream of them is silent.
     const open = [...this.book.open.values()].flatMap((entry) => entry.keys);
-    const found = reports.flatMap(calls).map((call) => call.key);
+    const found = reports.flatMap(lockKeys).concat(reports.flatMap(calls).map((call) => call.key));
     this.#keys = new Set([...new Set(open.concat(found))].slice(0, LIMITS.keys));
   }
 

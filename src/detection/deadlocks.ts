@@ -70,8 +70,7 @@ export function hasLead(picture: Picture, asked: ReadonlySet<string>): boolean {
   if (leads.length === 0) return false;
   const deadEnds = picture.unlinked.filter(({ key }) => asked.has(key)).map(({ node }) => node);
   const stuck = picture.graph.reduce(picture.dirty.concat(deadEnds));
+  // The waiter that closes the cycle may lie beyond a lead, so a stuck line is reason enough.
   const behind = picture.graph.behind(leads, stuck);
-  // The waiter that closes the cycle may lie beyond a lead, so a stuck holder is reason enough.
-  const holders = picture.holders();
-  return picture.select('task', behind).some(({ task }) => holders.has(task.id));
+  return picture.lines.some((line) => behind.has(line));
 }

@@ -1,7 +1,7 @@
-import { createHash } from 'node:crypto';
 import type { ResourceEntry, WaitEntry } from '../protocol/entries.js';
 import type {
   Incident,
+  IncidentHold,
   IncidentResource,
   IncidentTask,
   IncidentWait,
@@ -9,15 +9,20 @@ import type {
 } from '../protocol/incident.js';
 import type { Report } from '../protocol/messages.js';
 import { groupBy, sumOf } from '../util/collections.js';
+import { digest } from '../util/digest.js';
 import { blockedBehind, type Deadlock, isInferred } from './deadlocks.js';
-import type { Node, Picture } from './picture.js';
+import type { Node, Of, Picture } from './picture.js';
 
 /** An incident as one evaluation sees it. */
 export interface Finding {
   incident: Omit<Incident, 'detectedAt'>;
   /** The entries that it rests on, each with its instance. It stands as long as all of them do. */
   anchors: Map<string, string>;
-  /** The calls that lead to its tasks. */
+  /** Two findings that share one of these are one incident. */
+  marks: string[];
+  /** The wait to break. */
+  victim?: string | undefined;
+  /** The keys that lead to its tasks. */
   keys: string[];
   /** Differs if any of its tasks has done anything. */
   state: string;
@@ -27,14 +32,9 @@ export interface Finding {
   delayMs: number;
 }
 
-export function digest(parts: Iterable<string>): string {
-  const sorted = [...new Set(parts)].sort();
-  return createHash('sha256').update(sorted.join('\n')).digest('hex').slice(0, 16);
-}
-
-function describeResource(report: Report, resource: ResourceEntry): IncidentResource {
+export function describeResource(report: Report, resource: ResourceEntry): IncidentResource {
   const { id, name, kind, capacity, waiters } = resource;
-  const held = sumOf(resource.holds, (hold) => hold.weight);
+  const held = resource.heldBy?.length ?? sumOf(resource.holds, (hold) => hold.weight);
   return {
     id,
     service: report.service,
@@ -44,6 +44,7 @@ function describeResource(report: Report, resource: ResourceEntry): IncidentReso
     capacity,
     held,
     waiters,
+    ...(resource.note && { note: resource.note }),
   };
 }
 
@@ -78,6 +79,53 @@ function describeInference(picture: Picture, node: Node): Inference {
   };
 }
 
+/** The tasks among `nodes`, each with those of its holds and waits that are among them too. */
+export function describeTasks(picture: Picture, nodes: readonly number[]): IncidentTask[] {
+  const waitsOf = groupBy(picture.select('wait', nodes), ({ task }) => task.id);
+  const holdsOf = groupBy(picture.select('hold', nodes), ({ hold }) => hold.task);
+  return picture.select('task', nodes).map(({ report, task }) => ({
+    id: task.id,
+    service: report.service,
+    instance: report.instance,
+    name: task.name,
+    kind: task.kind,
+    ...(task.ended && { ended: true }),
+    holds: (holdsOf.get(task.id) ?? []).map(describeHold),
+    waits: (waitsOf.get(task.id) ?? []).map(({ wait }) => describeWait(picture, wait)),
+  }));
+}
+
+export function describeHold({
+  resource,
+  hold: { weight, manual, site },
+}: Of<'hold'>): IncidentHold {
+  return { resource: resource.id, weight, manual, ...(site && { site }) };
+}
+
+export function keysOf(picture: Picture, nodes: readonly number[]): string[] {
+  return [
+    ...picture.select('task', nodes).flatMap(({ task }) => task.serves ?? []),
+    ...picture.select('resource', nodes).flatMap(({ resource }) => resource.heldBy ?? []),
+  ];
+}
+
+/** A wait of the youngest task that consents. Every coordinator picks the same one. */
+function chooseVictim(waits: Of<'wait'>[], verdict: Incident['verdict']): Of<'wait'> | undefined {
+  const awaited = ({ wait }: Of<'wait'>): number => Number(wait.awaited === 'seen');
+  return waits
+    .filter(({ report, wait }) => {
+      const consents = report.waits?.break === 'suspected' || report.waits?.break === verdict;
+      // Failing a parent's wait would leave its child running, and holding what it holds.
+      return consents && wait.breakable && wait.target.kind !== 'tasks';
+    })
+    .sort(
+      (a, b) =>
+        b.task.startedAt - a.task.startedAt ||
+        awaited(b) - awaited(a) ||
+        b.wait.id.localeCompare(a.wait.id, 'en'),
+    )[0];
+}
+
 export function describeDeadlock(picture: Picture, deadlock: Deadlock): Finding {
   const { verdict } = deadlock;
   // Nodes are numbered in the order read, which starts at the holders.
@@ -85,25 +133,8 @@ export function describeDeadlock(picture: Picture, deadlock: Deadlock): Finding 
   const members = picture.select('task', core);
   const waits = picture.select('wait', core);
   const holds = picture.select('hold', core);
-  const waitsOf = groupBy(waits, ({ task }) => task.id);
-  const holdsOf = groupBy(holds, ({ hold }) => hold.task);
-
-  const tasks = members.map(
-    ({ report, task }): IncidentTask => ({
-      id: task.id,
-      service: report.service,
-      instance: report.instance,
-      name: task.name,
-      kind: task.kind,
-      holds: (holdsOf.get(task.id) ?? []).map(({ resource, hold: { weight, manual, site } }) => ({
-        resource: resource.id,
-        weight,
-        manual,
-        ...(site && { site }),
-      })),
-      waits: (waitsOf.get(task.id) ?? []).map(({ wait }) => describeWait(picture, wait)),
-    }),
-  );
+  const tasks = describeTasks(picture, core);
+  const victim = chooseVictim(waits, verdict);
   const resources = new Map(
     picture
       .select('resource', core)
@@ -128,12 +159,15 @@ export function describeDeadlock(picture: Picture, deadlock: Deadlock): Finding 
       tasks,
       blockedBehind: blockedBehind(picture, deadlock),
       inferences: [...inferences.values()],
+      ...(victim && { victim: victim.task.id }),
     },
+    victim: victim?.wait.id,
+    marks: waits.map(({ wait }) => wait.id),
     anchors: new Map([
       ...waits.map(({ report, wait }): [string, string] => [wait.id, report.instance]),
       ...holds.map(({ report, hold }): [string, string] => [hold.id, report.instance]),
     ]),
-    keys: members.flatMap(({ task }) => task.serves ?? []),
+    keys: keysOf(picture, core),
     state: digest(members.map(({ task }) => `${task.id} ${task.version}`)),
     place: digest(
       waits.map(({ report, wait: { stack: [site] = [] }, task }) =>

@@ -21,8 +21,11 @@ function entryIds(reports: readonly Report[]): Set<string> {
   const ids = new Set<string>();
   for (const { waits } of reports) {
     for (const task of waits?.tasks ?? []) for (const wait of task.waits) ids.add(wait.id);
-    for (const resource of waits?.resources ?? [])
-      for (const hold of resource.holds) ids.add(hold.id);
+    for (const { id, holds } of waits?.resources ?? []) {
+      ids.add(id);
+      for (const hold of holds) ids.add(hold.id);
+    }
+    for (const { hold } of waits?.claims ?? []) ids.add(hold.id);
   }
   return ids;
 }
@@ -30,7 +33,7 @@ function entryIds(reports: readonly Report[]): Set<string> {
 /** Turns each evaluation's findings into incidents that are raised once and resolved once. */
 export class IncidentBook {
   readonly open = new Map<string, OpenIncident>();
-  readonly #byAnchor = new Map<string, OpenIncident>();
+  readonly #byMark = new Map<string, OpenIncident>();
   #suspicions = new Map<string, { state: string; since: number }>();
   /** For each place, the factor on `suspectAfterMs` that its false alarms have earned. */
   readonly #patience = new Map<string, number>();
@@ -41,10 +44,10 @@ export class IncidentBook {
     private readonly announce: (entry: OpenIncident) => void,
   ) {}
 
-  /** The open incident that shares an entry with this core, which may have grown since. */
+  /** The open incident that is this finding, whose core may have grown since. */
   covering(finding: Finding): OpenIncident | undefined {
-    for (const anchor of finding.anchors.keys()) {
-      const entry = this.#byAnchor.get(anchor);
+    for (const mark of finding.marks) {
+      const entry = this.#byMark.get(mark);
       if (entry) return entry;
     }
     return undefined;
@@ -64,7 +67,7 @@ export class IncidentBook {
       const lost = anchors.some(([, instance]) => !this.roster.members.has(instance));
       entry.lostAt = lost ? (entry.lostAt ?? now) : undefined;
       if (anchors.some(([id, instance]) => answered.has(instance) && !present.has(id))) {
-        this.#close(entry, 'cleared');
+        this.#close(entry, entry.victim === undefined ? 'cleared' : 'broken');
       } else if (now - (entry.lostAt ?? now) >= LOST_AFTER_MS) this.#close(entry, 'lost');
     }
   }
@@ -105,18 +108,19 @@ export class IncidentBook {
     const detectedAt = earlier?.detectedAt ?? this.#timestamp();
     const entry = { ...finding, incident: { ...finding.incident, id, detectedAt } };
     this.open.set(id, entry);
-    for (const anchor of entry.anchors.keys()) this.#byAnchor.set(anchor, entry);
+    for (const mark of entry.marks) this.#byMark.set(mark, entry);
     this.announce(entry);
   }
 
   #forget(entry: OpenIncident): void {
     this.open.delete(entry.incident.id);
-    for (const anchor of entry.anchors.keys()) this.#byAnchor.delete(anchor);
+    for (const mark of entry.marks) this.#byMark.delete(mark);
   }
 
   #close(entry: OpenIncident, resolution: Incident['resolution']): void {
     this.#forget(entry);
-    if (entry.incident.verdict === 'suspected' && resolution === 'cleared') {
+    const { kind, verdict } = entry.incident;
+    if (kind === 'deadlock' && verdict === 'suspected' && resolution === 'cleared') {
       const factor = this.#patience.get(entry.place) ?? 1;
       this.#patience.set(entry.place, Math.min(PATIENCE_MAX, factor * 2));
       trim(this.#patience, PLACES_MAX);

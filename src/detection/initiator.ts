@@ -46,6 +46,8 @@ export class Initiator {
 
   join({ instance, service, addresses }: Omit<Hello, 'type' | 'version'>): void {
     this.roster.members.set(instance, { instance, service, addresses, silent: false });
+    // It may have missed them while it was away.
+    for (const entry of this.#book.open.values()) this.#notify(entry, instance);
     this.#deadlocks.request([instance]);
   }
 
@@ -91,11 +93,22 @@ export class Initiator {
     this.#deadlocks.close();
   }
 
-  #announce({ incident, anchors }: OpenIncident): void {
-    for (const [instance, own] of groupBy(anchors.keys(), (anchor) => anchors.get(anchor))) {
-      if (instance === undefined || !this.roster.members.has(instance)) continue;
-      this.options.send(instance, { type: 'notice', incident, anchors: own });
+  #announce(entry: OpenIncident): void {
+    this.#notify(entry);
+    this.options.onIncident(entry.incident);
+  }
+
+  #notify({ incident, anchors, victim }: OpenIncident, only?: string): void {
+    const own = groupBy(anchors.keys(), (anchor) => anchors.get(anchor));
+    const parts = [...incident.tasks, ...incident.resources];
+    for (const instance of new Set(parts.map((part) => part.instance))) {
+      if ((only ?? instance) !== instance || !this.roster.members.has(instance)) continue;
+      this.options.send(instance, {
+        type: 'notice',
+        incident,
+        anchors: own.get(instance) ?? [],
+        victim: anchors.get(victim ?? '') === instance ? victim : undefined,
+      });
     }
-    this.options.onIncident(incident);
   }
 }

@@ -10,7 +10,7 @@ export type Node =
   | { kind: 'resource'; report: Report; resource: ResourceEntry }
   | { kind: 'hold'; report: Report; resource: ResourceEntry; hold: HoldEntry };
 
-type Of<K extends Node['kind']> = Extract<Node, { kind: K }>;
+export type Of<K extends Node['kind']> = Extract<Node, { kind: K }>;
 
 /** Marks a key that two handlers claim, which therefore names neither. */
 const AMBIGUOUS = -1;
@@ -23,19 +23,25 @@ export class Picture {
   readonly graph = new WaitGraph();
   readonly nodes: Node[] = [];
   readonly dirty: number[] = [];
-  /** Calls whose handler is not in the reports. They are drawn stuck, for the caller to free. */
+  /** Calls and locks whose handler or holder is not in the reports. They are drawn stuck, for the caller to free. */
   readonly unlinked: { node: number; key: string }[] = [];
+  /** A node for each contended resource, whether or not a reported task waits for it. */
+  readonly lines: number[];
   readonly #tasks = new Map<string, number>();
   readonly #handlers = new Map<string, number>();
   readonly #resources = new Map<string, { report: Report; resource: ResourceEntry }>();
+  readonly #claims = new Map<string, { report: Report; hold: HoldEntry } | undefined>();
   readonly #holds = new Map<string, number>();
-  readonly #demands = new Map<string, number>();
+  readonly #demands = new Map<string, Map<number, number>>();
 
   constructor(reports: readonly Report[]) {
     for (const report of reports) {
       for (const task of report.waits?.tasks ?? []) this.#addTask(report, task);
       for (const resource of report.waits?.resources ?? []) {
-        this.#resources.set(resource.id, { report, resource });
+        this.#addResource(report, resource);
+      }
+      for (const { key, hold } of report.waits?.claims ?? []) {
+        this.#claims.set(key, this.#claims.has(key) ? undefined : { report, hold });
       }
     }
     for (const node of this.#tasks.values()) {
@@ -44,10 +50,19 @@ export class Picture {
         this.graph.addEdge(node, this.#addWait({ kind: 'wait', report, task, wait }));
       }
     }
+    this.lines = [...this.#resources.values()].flatMap(
+      ({ resource }) => this.#demand(resource.id, resource.capacity) ?? [],
+    );
   }
 
   select<K extends Node['kind']>(kind: K, nodes: Iterable<number>): Of<K>[] {
     return [...nodes].map((node) => this.nodes[node]).filter((n): n is Of<K> => n?.kind === kind);
+  }
+
+  /** Every demand on the same resource as `line`, whatever its weight. */
+  demandsOn(line: number): number[] {
+    const { resource } = this.nodes[line] as Of<'resource'>;
+    return [...(this.#demands.get(resource.id)?.values() ?? [])];
   }
 
   task(id: string | undefined): Of<'task'> | undefined {
@@ -58,10 +73,12 @@ export class Picture {
     return this.nodes[this.#handlers.get(key) ?? -1] as Of<'task'> | undefined;
   }
 
-  /** The ids of the tasks that pin a clean hold. */
-  holders(): Set<string | undefined> {
-    const holds = [...this.#resources.values()].flatMap(({ resource }) => resource.holds);
-    return new Set(holds.filter((hold) => hold.pinned && !hold.dirty).map((hold) => hold.task));
+  /** Each agent that waits for a shared lock reports it, with its own part of the line. */
+  #addResource(report: Report, resource: ResourceEntry): void {
+    const known = this.#resources.get(resource.id);
+    const waiters = resource.waiters + (known?.resource.waiters ?? 0);
+    const older = known && known.resource.stillMs > resource.stillMs ? known : { report, resource };
+    this.#resources.set(resource.id, { ...older, resource: { ...older.resource, waiters } });
   }
 
   #add(node: Node, need: number, dirty = false): number {
@@ -98,13 +115,17 @@ export class Picture {
         const handler = this.#handlers.get(target.key);
         if (handler === AMBIGUOUS) return this.#add(node, 0);
         if (handler !== undefined) return this.#addThreshold(node, 1, [handler]);
-        const index = this.#add(node, 1);
-        this.unlinked.push({ node: index, key: target.key });
-        return index;
+        return this.#addUnlinked(node, target.key);
       }
       case 'unknown':
         return this.#add(node, 0);
     }
+  }
+
+  #addUnlinked(node: Node, key: string): number {
+    const index = this.#add(node, 1);
+    this.unlinked.push({ node: index, key });
+    return index;
   }
 
   /** A successor that is missing counts as one that can move. */
@@ -126,7 +147,10 @@ export class Picture {
     // No release can satisfy more than the capacity, so that waits for something we cannot see.
     if (!found || weight > found.resource.capacity) return undefined;
     const { report, resource } = found;
-    return getOrCreate(this.#demands, `${weight} ${id}`, () => {
+    const { heldBy } = resource;
+    const demands = getOrCreate(this.#demands, id, () => new Map<number, number>());
+    if (heldBy) return getOrCreate(demands, 1, () => this.#sharedLock(report, resource, heldBy));
+    return getOrCreate(demands, weight, () => {
       const unheld = resource.capacity - sumOf(resource.holds, (hold) => hold.weight);
       const node = this.#add(
         { kind: 'resource', report, resource },
@@ -140,10 +164,23 @@ export class Picture {
     });
   }
 
+  #sharedLock(report: Report, resource: ResourceEntry, heldBy: string[]): number {
+    const holders = heldBy.map((key) => {
+      if (!this.#claims.has(key))
+        return this.#addUnlinked({ kind: 'resource', report, resource }, key);
+      const claim = this.#claims.get(key);
+      return claim && this.#hold(claim.report, resource, claim.hold);
+    });
+    return this.#addThreshold({ kind: 'resource', report, resource }, heldBy.length, holders);
+  }
+
   #hold(report: Report, resource: ResourceEntry, hold: HoldEntry): number {
-    return getOrCreate(this.#holds, hold.id, () => {
-      const holder = hold.pinned ? this.#tasks.get(hold.task ?? '') : undefined;
-      return this.#addThreshold({ kind: 'hold', report, resource, hold }, 1, [holder], hold.dirty);
+    return getOrCreate(this.#holds, `${resource.id} ${hold.id}`, () => {
+      const holder = this.#tasks.get(hold.task ?? '');
+      const need = holder !== undefined && hold.pinned ? 1 : 0;
+      const node = this.#add({ kind: 'hold', report, resource, hold }, need, hold.dirty);
+      if (holder !== undefined) this.graph.addEdge(node, holder);
+      return node;
     });
   }
 }

@@ -62,8 +62,20 @@ export class WaitGraph {
     return stuck;
   }
 
-  /** The nodes of `within` that wait, directly or not, on one of `targets`; and those targets. */
-  behind(targets: Iterable<number>, within: Uint8Array): Set<number> {
+  successors(node: number): number[] {
+    const found: number[] = [];
+    for (
+      let edge = this.#firstOut[node] as number;
+      edge >= 0;
+      edge = this.#nextOut[edge] as number
+    ) {
+      found.push(this.#to[edge] as number);
+    }
+    return found.reverse();
+  }
+
+  /** The nodes, of `within` or of all, that wait, directly or not, on one of `targets`; and those targets. */
+  behind(targets: Iterable<number>, within?: Uint8Array): Set<number> {
     const found = new Set(targets);
     for (const node of found) {
       for (
@@ -72,7 +84,7 @@ export class WaitGraph {
         edge = this.#nextIn[edge] as number
       ) {
         const waiter = this.#from[edge] as number;
-        if (within[waiter]) found.add(waiter);
+        if (!within || within[waiter]) found.add(waiter);
       }
     }
     return found;

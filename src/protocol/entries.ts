@@ -21,6 +21,7 @@ export interface WaitEntry {
   /** Present when the wave asked to `explain`, like `stack`. */
   awaited?: Awaited | undefined;
   stack?: Site[] | undefined;
+  breakable?: boolean | undefined;
 }
 
 export interface TaskEntry {
@@ -29,6 +30,9 @@ export interface TaskEntry {
   kind: 'task' | 'handler' | 'scope';
   dirty: boolean;
   version: number;
+  /** Milliseconds since the epoch, on its own machine. Only used to pick a victim. */
+  startedAt: number;
+  ended: boolean;
   /** The key of the call that it has yet to answer. */
   serves?: string | undefined;
   /** All of its pending waits. A list that had to be cut includes one of unknown target. */
@@ -43,8 +47,22 @@ export interface HoldEntry {
   manual: boolean;
   /** The holder's being stuck keeps this hold in place. Always so for a scope. */
   pinned: boolean;
+  /** For how long its task has been over, with nothing pending and the slot unused. */
+  abandonedMs?: number | undefined;
   site?: Site | undefined;
 }
+
+/** Keys that name the holder of a shared lock begin with this. All others name a handler. */
+export const LOCK_KEY = 'lock:';
+
+/** A hold that answers to a key of a shared lock. */
+export interface ClaimEntry {
+  key: string;
+  hold: HoldEntry;
+}
+
+/** The weakest verdict at which an agent lets its waits be broken. */
+export type Consent = 'never' | 'confirmed' | 'suspected';
 
 export interface ResourceEntry {
   id: string;
@@ -55,11 +73,17 @@ export interface ResourceEntry {
   capacity: number;
   holds: HoldEntry[];
   waiters: number;
+  /** For how long there has been a line, and no slot has changed hands. */
+  stillMs: number;
+  /** Set for a shared lock, in place of `holds`. Its id is the same at every agent. */
+  heldBy?: string[] | undefined;
   doubt?: string | undefined;
+  note?: string | undefined;
+  front?: { name: string; site?: Site | undefined } | undefined;
 }
 
 export interface WaitsQuery {
-  /** Besides contended resources, start from the handlers of these calls. */
+  /** Besides contended resources, start from the handlers and holders that these keys name. */
   keys: string[];
   /** Look at who awaits each wait, and where. */
   explain: boolean;
@@ -68,7 +92,13 @@ export interface WaitsQuery {
 export interface WaitsReading {
   tasks: TaskEntry[];
   resources: ResourceEntry[];
+  claims: ClaimEntry[];
   suspectAfterMs: number;
+  stallAfterMs: number;
+  break: Consent;
   /** The event loop has emptied, so nothing in this process will move again. */
   final: boolean;
 }
+
+/** The name of whatever runs outside any task. */
+export const NO_TASK = '(no task)';

@@ -18,6 +18,11 @@ export interface IncidentResource {
   held: number;
   /** Requests in line, those of the incident's own tasks included. */
   waiters: number;
+  /** Such as when a lock expires. */
+  note?: string | undefined;
+  /** For a leak or stall: how long no slot has changed hands, and who is first in line. */
+  stillMs?: number | undefined;
+  front?: { name: string; site?: Site | undefined } | undefined;
 }
 
 export interface IncidentHold {
@@ -48,6 +53,8 @@ export interface IncidentTask {
   /** A scope goes by the name of the task that opened it. */
   name: string;
   kind: 'task' | 'handler' | 'scope';
+  /** It has finished, and left its holds behind. */
+  ended?: boolean | undefined;
   holds: IncidentHold[];
   waits: IncidentWait[];
 }
@@ -72,9 +79,11 @@ export interface Incident {
   /** Requests in line behind the core, not counting its own. */
   blockedBehind: number;
   inferences: Inference[];
+  /** The id of the task whose wait `break` has chosen to fail. */
+  victim?: string | undefined;
   /** ISO 8601. */
   detectedAt: string;
   resolvedAt?: string | undefined;
-  /** `cleared`: one of its waits ended. `lost`: an agent went away, so its state is unknown. */
-  resolution?: 'cleared' | 'lost' | undefined;
+  /** `cleared` by itself, `broken` by us, or `lost`: an agent went away, so its state is unknown. */
+  resolution?: 'cleared' | 'broken' | 'lost' | undefined;
 }

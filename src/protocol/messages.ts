@@ -66,8 +66,10 @@ export interface Listening {
 export interface Notice {
   type: 'notice';
   incident: Incident;
-  /** The receiver's waits that the incident rests on. It is over when one of them is. */
+  /** The receiver's entries that the incident rests on. It is over when one of them is. */
   anchors: string[];
+  /** The wait to fail, if it is the receiver's. */
+  victim?: string | undefined;
 }
 
 export interface Welcome {

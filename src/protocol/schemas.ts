@@ -16,12 +16,26 @@ const taskKind = v.picklist(['task', 'handler', 'scope']);
 const addresses = v.pipe(ids, v.maxLength(LIMITS.addresses));
 const site = v.object({ file: text, line: count, column: count, function: v.optional(text) });
 
+const front = v.optional(v.object({ name: text, site: v.optional(site) }));
+const hold = v.object({
+  id,
+  task: v.optional(id),
+  weight: amount,
+  dirty: flag,
+  manual: flag,
+  pinned: flag,
+  abandonedMs: v.optional(amount),
+  site: v.optional(site),
+});
+
 const task: Schema<TaskEntry> = v.object({
   id,
   name: text,
   kind: taskKind,
   dirty: flag,
   version: count,
+  startedAt: amount,
+  ended: flag,
   serves: v.optional(id),
   waits: v.array(
     v.object({
@@ -35,6 +49,7 @@ const task: Schema<TaskEntry> = v.object({
       ]),
       awaited: v.optional(v.picklist(['seen', 'race', 'unseen'])),
       stack: v.optional(v.array(site)),
+      breakable: v.optional(flag),
     }),
   ),
 });
@@ -47,17 +62,11 @@ const resource: Schema<ResourceEntry> = v.object({
   capacity: amount,
   waiters: count,
   doubt: v.optional(text),
-  holds: v.array(
-    v.object({
-      id,
-      task: v.optional(id),
-      weight: amount,
-      dirty: flag,
-      manual: flag,
-      pinned: flag,
-      site: v.optional(site),
-    }),
-  ),
+  holds: v.array(hold),
+  stillMs: amount,
+  heldBy: v.optional(ids),
+  note: v.optional(text),
+  front,
 });
 
 const query: Schema<Query> = v.object({
@@ -71,7 +80,10 @@ const report: Schema<Report> = v.object({
     v.object({
       tasks: v.array(task),
       resources: v.array(resource),
+      claims: v.array(v.object({ key: id, hold })),
       suspectAfterMs: amount,
+      stallAfterMs: amount,
+      break: v.picklist(['never', 'confirmed', 'suspected']),
       final: flag,
     }),
   ),
@@ -93,6 +105,9 @@ export const incidentSchema: Schema<Incident> = v.object({
       capacity: amount,
       held: amount,
       waiters: count,
+      note: v.optional(text),
+      stillMs: v.optional(amount),
+      front,
     }),
   ),
   tasks: v.array(
@@ -102,6 +117,7 @@ export const incidentSchema: Schema<Incident> = v.object({
       instance: id,
       name: text,
       kind: taskKind,
+      ended: v.optional(flag),
       holds: v.array(
         v.object({ resource: id, weight: amount, manual: flag, site: v.optional(site) }),
       ),
@@ -124,9 +140,10 @@ export const incidentSchema: Schema<Incident> = v.object({
       message: text,
     }),
   ),
+  victim: v.optional(id),
   detectedAt: text,
   resolvedAt: v.optional(text),
-  resolution: v.optional(v.picklist(['cleared', 'lost'])),
+  resolution: v.optional(v.picklist(['cleared', 'broken', 'lost'])),
 });
 
 const reply = v.object({ type: v.literal('reply'), id: count, reports: v.array(report) });
@@ -155,7 +172,12 @@ export const toAgent: Schema<ToAgent> = v.variant('type', [
     ),
   }),
   reply,
-  v.object({ type: v.literal('notice'), incident: incidentSchema, anchors: ids }),
+  v.object({
+    type: v.literal('notice'),
+    incident: incidentSchema,
+    anchors: ids,
+    victim: v.optional(id),
+  }),
 ]);
 
 /** Throws an error that names the first field at fault, and none of its content. */

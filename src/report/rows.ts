@@ -28,6 +28,10 @@ export function resourceText({ kind, name }: IncidentResource): string {
   return `${kind} "${name}"`;
 }
 
+function idleText(task: IncidentTask): string {
+  return task.ended ? 'has ended without a release' : 'waits for nothing that is tracked';
+}
+
 function keyOf({ text, site }: Line): string {
   return `${text} ${site ? siteText(site) : ''}`;
 }
@@ -58,22 +62,19 @@ function inCycleOrder(incident: Incident, byId: Map<string, IncidentTask>): Inci
 export function rowsOf(incident: Incident): Row[] {
   const byId = new Map(incident.tasks.map((task) => [task.id, task]));
   const resources = new Map(incident.resources.map((resource) => [resource.id, resource]));
-  const nameOf = (id: string | undefined, from: IncidentTask): string | undefined => {
+  const nameOf = (id: string | undefined): string | undefined => {
     const resource = resources.get(id ?? '');
-    if (!resource) return undefined;
-    return (
-      resourceText(resource) + (resource.service === from.service ? '' : ` in ${resource.service}`)
-    );
+    return resource && resourceText(resource);
   };
   const soleScope = ({ waits: [wait, other] }: IncidentTask): IncidentTask | undefined => {
     const child = wait?.kind === 'tasks' && !other ? byId.get(wait.tasks[0] ?? '') : undefined;
     return child?.kind === 'scope' ? child : undefined;
   };
-  const waitText = (wait: IncidentWait, task: IncidentTask): string => {
+  const waitText = (wait: IncidentWait): string => {
     const other = byId.get(wait.tasks[0] ?? '');
     if (wait.kind === 'call' && other) return `${other.service} ${other.name}`;
     if (other?.kind === 'scope') return `its own work inside ${wait.label}`;
-    return nameOf(wait.resource, task) ?? wait.label;
+    return nameOf(wait.resource) ?? wait.label;
   };
 
   const folded = new Set(incident.tasks.map(soleScope));
@@ -85,9 +86,15 @@ export function rowsOf(incident: Incident): Row[] {
       const tasks = [...chain];
       const holds = tasks.flatMap((link) => link.holds);
       const waits = (tasks.at(-1) as IncidentTask).waits.map(
-        (wait): Line => ({ text: `waits for ${waitText(wait, task)}`, site: wait.site }),
+        (wait): Line => ({ text: `waits for ${waitText(wait)}`, site: wait.site }),
       );
-      const held = holds.map((hold) => nameOf(hold.resource, task)).sort();
+      if (waits.length === 0) waits.push({ text: idleText(tasks.at(-1) as IncidentTask) });
+      // Where a leaked slot was taken is the whole finding, so different lines are told apart.
+      const held = holds
+        .map(({ resource, site }) =>
+          [nameOf(resource), task.ended && site && siteText(site)].join(),
+        )
+        .sort();
       const key = JSON.stringify([task.service, task.name, held, [...new Set(waits.map(keyOf))]]);
       return { task, tasks, holds, waits, key };
     });
@@ -98,7 +105,7 @@ export function rowsOf(incident: Incident): Row[] {
     const many = alike.length > 1 ? [`${alike.length} ${noun} alike`] : [];
     const holds = groupBy(
       alike.flatMap((story) => story.holds),
-      (hold) => `${nameOf(hold.resource, task)}`,
+      (hold) => `${nameOf(hold.resource)}`,
     );
     const lines: Line[] = [...holds].map(([name, list], index) => {
       const ids = new Set(list.map((hold) => hold.resource));

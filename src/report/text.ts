@@ -1,6 +1,6 @@
 import type { Incident } from '../protocol/incident.js';
 import { Arguments } from '../util/arguments.js';
-import { rowsOf, siteText } from './rows.js';
+import { resourceText, rowsOf, siteText } from './rows.js';
 import { plain } from './terminal.js';
 
 const ROWS_MAX = 40;
@@ -38,9 +38,25 @@ function table(incident: Incident): string[] {
 
 function ending({ detectedAt, resolvedAt = '', resolution }: Incident): string {
   const seconds = ((Date.parse(resolvedAt) - Date.parse(detectedAt)) / 1000).toFixed(1);
-  return resolution === 'lost'
-    ? `Lost from sight after ${seconds} s, as an agent went away`
-    : `Resolved after ${seconds} s`;
+  if (resolution === 'lost') return `Lost from sight after ${seconds} s, as an agent went away`;
+  return `${resolution === 'broken' ? 'Broken' : 'Resolved'} after ${seconds} s`;
+}
+
+function remarks({ resources, tasks, victim }: Incident): string[] {
+  const lines = resources.flatMap((resource) => {
+    const { note, stillMs, front } = resource;
+    const what = resourceText(resource);
+    const where = front?.site ? `, at ${siteText(front.site)}` : '';
+    return [
+      note && `The ${what} ${note}.`,
+      stillMs !== undefined &&
+        `The line for ${what} has not moved for ${(stillMs / 1000).toFixed(1)} s.`,
+      front && `First in line is ${resource.service} ${front.name}${where}.`,
+    ];
+  });
+  const failed = tasks.find((task) => task.id === victim);
+  lines.push(failed && `To break it, one ${failed.service} ${failed.name} gets a DeadlockError.`);
+  return [...new Set(lines)].flatMap((line) => (line ? `  ${plain(line)}` : []));
 }
 
 /**
@@ -56,14 +72,22 @@ export function formatIncident(incident: Incident): string {
 
   const title = plain(headline(incident));
   const { blockedBehind: count, inferences, resolvedAt } = incident;
-  const parts = [[resolvedAt ? `${ending(incident)}: ${title}` : title], table(incident)];
+  const parts = [
+    [resolvedAt ? `${ending(incident)}: ${title}` : title],
+    table(incident),
+    remarks(incident),
+  ];
   if (inferences.length > 0) {
     parts.push(['  Not confirmed, because:', ...inferences.map((i) => `  - ${plain(i.message)}`)]);
   }
+  const more = incident.kind === 'deadlock' ? 'more ' : '';
   if (count > 0 && !resolvedAt) {
     parts.push([
-      `  ${count} more ${count === 1 ? 'request is' : 'requests are'} blocked behind it.`,
+      `  ${count} ${more}${count === 1 ? 'request is' : 'requests are'} blocked behind it.`,
     ]);
   }
-  return parts.map((lines) => lines.join('\n')).join('\n\n');
+  return parts
+    .filter((lines) => lines.length > 0)
+    .map((lines) => lines.join('\n'))
+    .join('\n\n');
 }

@@ -23,6 +23,8 @@ export interface SimAgent {
   responder: Responder;
 }
 
+const NEVER_MS = 1e12;
+
 export function clearDirtyBits(report: Report) {
   for (const task of report.waits?.tasks ?? []) task.dirty = false;
   for (const resource of report.waits?.resources ?? []) {
@@ -65,6 +67,8 @@ export class Cluster {
     const ledger = new Ledger(instance, clock);
     const source = new LedgerSource(ledger, {
       suspectAfterMs: 100,
+      stallAfterMs: NEVER_MS,
+      break: 'never',
       isFinal: () => false,
       explain: (reached, done) => {
         const waits = [...reached.tasks.values()].flatMap((list) => list ?? []);
@@ -79,7 +83,11 @@ export class Cluster {
     });
     const identity = { instance, service: instance };
     const responder = new Responder(identity, source, (to, m) => this.#send(instance, to, m));
-    const settings = { service: instance, graceMs: random.pick([0, 1, 10]) };
+    const settings = {
+      service: instance,
+      graceMs: random.pick([0, 1, 10]),
+      stallAfterMs: NEVER_MS,
+    };
     ledger.observer = new Relevance(ledger, settings, () => responder.relevant());
     this.agents.set(instance, { ledger, responder });
     this.initiator.join({ ...identity, addresses: [instance] });

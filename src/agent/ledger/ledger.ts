@@ -2,7 +2,7 @@ import { LIMITS, shorten } from '../../protocol/limits.js';
 import type { Clock } from '../../util/clock.js';
 import { trim } from '../../util/collections.js';
 import type { RelevantEvent } from '../adapter-api.js';
-import type { ResourceRecord } from './resource.js';
+import type { HoldRecord, ResourceRecord } from './resource.js';
 import type { TaskRecord, WaitRecord } from './task.js';
 
 export type Label = string | (() => string);
@@ -12,6 +12,8 @@ export interface Observer {
   /** A contended resource has changed, or one of its holders has. */
   resourceChanged(resource: ResourceRecord): void;
   armedTaskChanged(task: TaskRecord): void;
+  /** A hold answers to more keys than it did when a wave may last have asked. */
+  claimWidened(hold: HoldRecord): void;
 }
 
 /** Calls a function of an adapter's. If it throws, its answer is unknown. */
@@ -42,14 +44,22 @@ export class Ledger {
   readonly looseWaits = new Set<WaitRecord>();
   /** Resources at which someone waits for slots that are not free. */
   readonly contended = new Set<ResourceRecord>();
+  /** Holds that may answer to a shared lock's key. */
+  readonly claims = new Set<HoldRecord>();
+  /** The shared locks that someone here waits for, by id. */
+  readonly sharedLocks = new Map<string, ResourceRecord>();
   /** Something pending was dropped to bound memory, so "nothing is pending" can no longer be known. */
   overflowed = false;
   observer: Observer | undefined;
+  /** Add it to the clock's `now` for wall time. Fixed, so that every wave reads the same ages. */
+  readonly epoch: number;
 
   constructor(
     readonly instance: string,
     readonly clock: Clock,
-  ) {}
+  ) {
+    this.epoch = clock.wall() - clock.now();
+  }
 
   tick(): number {
     return ++this.version;

@@ -1,6 +1,7 @@
+import { LOCK_KEY } from '../../protocol/entries.js';
 import { LIMITS } from '../../protocol/limits.js';
 import { attempt, type Ledger } from './ledger.js';
-import type { ResourceRecord } from './resource.js';
+import type { HoldRecord, ResourceRecord } from './resource.js';
 import type { TaskRecord, WaitRecord } from './task.js';
 
 /** The part of a ledger that could lie on a cycle. */
@@ -10,6 +11,19 @@ export interface Reached {
   tasks: Map<TaskRecord, WaitRecord[] | undefined>;
   /** Those of the tasks that have yet to answer a call that the wave named. */
   handlers: Set<TaskRecord>;
+  claims: [key: string, hold: HoldRecord][];
+}
+
+function findClaims(ledger: Ledger, keys: ReadonlySet<string>): Reached['claims'] {
+  const claims: Reached['claims'] = [];
+  if (ledger.claims.size === 0) return claims;
+  for (const key of keys) {
+    if (!key.startsWith(LOCK_KEY)) continue;
+    const holder = key.slice(LOCK_KEY.length);
+    for (const hold of ledger.claims)
+      if (attempt(() => hold.matches?.(holder))) claims.push([key, hold]);
+  }
+  return claims;
 }
 
 function findHandlers(ledger: Ledger, keys: ReadonlySet<string>): Set<TaskRecord> {
@@ -25,7 +39,7 @@ function findHandlers(ledger: Ledger, keys: ReadonlySet<string>): Set<TaskRecord
   return handlers;
 }
 
-/** Walks from the holders of contended resources, and from the handlers of `keys`, to their children. */
+/** Walks from the holders of contended resources, and from whoever `keys` name, to their children. */
 export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
   const resources: ResourceRecord[] = [];
   const found = new Set<TaskRecord>();
@@ -39,6 +53,8 @@ export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
   }
   const handlers = findHandlers(ledger, keys);
   for (const task of handlers) found.add(task);
+  const claims = findClaims(ledger, keys);
+  for (const [, { task }] of claims) if (task) found.add(task);
 
   const tasks: Reached['tasks'] = new Map();
   for (const task of found) {
@@ -52,5 +68,5 @@ export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
     tasks.set(task, waits);
     for (const wait of waits) for (const child of wait.children ?? []) found.add(child);
   }
-  return { resources, tasks, handlers };
+  return { resources, tasks, handlers, claims };
 }

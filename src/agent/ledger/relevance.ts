@@ -1,16 +1,19 @@
 import { first } from '../../util/collections.js';
 import type { RelevantEvent } from '../adapter-api.js';
 import { attempt, type Ledger, type Observer, type RelevantFilter, textOf } from './ledger.js';
-import type { ResourceRecord } from './resource.js';
+import type { HoldRecord, ResourceRecord } from './resource.js';
 import type { TaskRecord } from './task.js';
 
 export interface RelevanceOptions {
   service: string;
   graceMs: number;
+  stallAfterMs: number;
 }
 
-/** Decides which changes could have completed a deadlock. Each is looked at `graceMs` later. */
+/** Decides which changes could have completed a deadlock, leak or stall. Each is looked at `graceMs` later. */
 export class Relevance implements Observer {
+  #claimTimerSet = false;
+
   constructor(
     private readonly ledger: Ledger,
     private readonly options: RelevanceOptions,
@@ -31,28 +34,60 @@ export class Relevance implements Observer {
     task.timerSet = true;
     this.ledger.clock.after(this.options.graceMs, () => {
       task.timerSet = false;
-      if (!task.waits?.size && !task.explained) return;
+      const leaking = task.ended && task.holds?.size;
+      if (!task.waits?.size && !task.explained && !leaking) return;
       const filters = [task.filter, ...[...(task.waits ?? [])].map((wait) => wait.filter)];
       this.#offer('task', textOf(task.name), new Set(filters));
     });
   }
 
-  /** A line matters if it is kept waiting by holders that are waiting themselves, all for a while. */
+  claimWidened({ resource }: HoldRecord): void {
+    // One is enough: the evaluation reads every claim.
+    if (this.#claimTimerSet) return;
+    this.#claimTimerSet = true;
+    this.ledger.clock.after(0, () => {
+      this.#claimTimerSet = false;
+      this.#offer('resource', resource.name, [resource.options.relevant]);
+    });
+  }
+
+  #watchForStall(resource: ResourceRecord): void {
+    if (resource.stallTimerSet || resource.stalledSince === resource.stillSince) return;
+    const remainingMs = resource.stillSince + this.options.stallAfterMs - this.ledger.clock.now();
+    if (remainingMs <= 0) {
+      resource.stalledSince = resource.stillSince;
+      resource.troubled = true;
+      this.#offer('resource', resource.name, [resource.options.relevant]);
+      return;
+    }
+    resource.stallTimerSet = true;
+    this.ledger.clock.after(remainingMs, () => {
+      resource.stallTimerSet = false;
+      if (resource.contended) this.#watchForStall(resource);
+    });
+  }
+
+  /** A line matters if its holders are waiting themselves, or gone, and all have been for a while. */
   #examine(resource: ResourceRecord): void {
     const oldest = first(resource.waiters);
     if (!resource.contended || !oldest) return;
+    this.#watchForStall(resource);
     let blocking = resource.heaviest;
     let since = oldest.requestedAt;
     for (const hold of resource.holds) {
       if (blocking > resource.capacity) break;
-      if (!hold.task?.waits?.size) continue;
+      if (!hold.task?.waits?.size && hold.abandonedAt === undefined) continue;
       blocking += hold.weight;
       since = Math.max(since, hold.takenAt);
     }
     if (blocking <= resource.capacity) return;
     const remainingMs = since + this.options.graceMs - this.ledger.clock.now();
-    if (remainingMs > 0) this.resourceChanged(resource, remainingMs);
-    else this.#offer('resource', resource.name, [resource.options.relevant]);
+    if (remainingMs > 0) {
+      this.resourceChanged(resource, remainingMs);
+      return;
+    }
+    resource.troubled = true;
+    this.#offer('resource', resource.name, [resource.options.relevant]);
   }
 
   #offer(

@@ -8,12 +8,15 @@ export class HoldRecord {
   version: number;
   readonly takenAt: number;
   task: TaskRecord | undefined = undefined;
+  matches: ((key: string) => boolean) | undefined = undefined;
+  #uses = 0;
+  #usedAt = 0;
 
   constructor(
     readonly resource: ResourceRecord,
     task: TaskRecord | undefined,
     readonly weight: number,
-    readonly manual: boolean,
+    public manual: boolean,
   ) {
     this.serial = this.version = resource.ledger.tick();
     this.takenAt = resource.ledger.clock.now();
@@ -28,7 +31,39 @@ export class HoldRecord {
     return false;
   }
 
-  moveTo(task: TaskRecord): void {
+  /** When its task was last active, if that has ended and nothing is pending or using the slot. */
+  get abandonedAt(): number | undefined {
+    const { task } = this;
+    if (!task?.ended || task.waits?.size || this.#uses > 0) return undefined;
+    return Math.max(task.activeAt, this.#usedAt, this.takenAt);
+  }
+
+  use(): () => void {
+    let using = true;
+    this.#uses += 1;
+    return () => {
+      if (!using) return;
+      using = false;
+      this.#uses -= 1;
+      if (!this.task?.ended) return;
+      this.#usedAt = this.resource.ledger.clock.now();
+      this.task.changed();
+    };
+  }
+
+  claim(matches: (key: string) => boolean): void {
+    const { ledger, holds } = this.resource;
+    if (!holds.has(this)) return;
+    if (this.matches) ledger.observer?.claimWidened(this);
+    this.matches = matches;
+    ledger.claims.add(this);
+  }
+
+  moveTo(task: TaskRecord | undefined, manual: boolean): void {
+    if (!this.resource.holds.has(this)) return;
+    // Whoever watched the old holder must learn of the new one.
+    this.task?.changed();
+    this.manual = manual;
     this.#attach(task);
     this.version = this.resource.ledger.tick();
     this.resource.review();
@@ -36,6 +71,7 @@ export class HoldRecord {
 
   release(): void {
     if (!this.resource.holds.delete(this)) return;
+    if (this.matches) this.resource.ledger.claims.delete(this);
     this.#attach(undefined);
     this.resource.handsChanged(-this.weight);
   }
@@ -64,17 +100,33 @@ export class ResourceRecord {
   /** No waiter asks for more than this. Exact again whenever the line empties. */
   heaviest = 0;
   contended = false;
+  /** Since when there has been a line, and no slot has changed hands. */
+  stillSince = 0;
+  /** Its line has stood still at least once. */
+  troubled = false;
   timerSet = false;
+  stallTimerSet = false;
+  /** The `stillSince` of the last stall that was announced. */
+  stalledSince = -1;
+  /** The rest is set for a shared lock alone. */
+  heldBy: string[] | undefined = undefined;
+  note: string | undefined = undefined;
+  verify: (() => Promise<void>) | undefined = undefined;
   doubted: string | undefined = undefined;
 
   constructor(
     readonly ledger: Ledger,
     readonly options: ResourceOptions,
+    private readonly sharedId?: string,
   ) {
     this.serial = this.version = this.handsVersion = ledger.tick();
     this.name = options.name;
     this.kind = options.kind ?? 'resource';
     this.readCapacity();
+  }
+
+  get id(): string {
+    return this.sharedId ?? this.ledger.idOf(this);
   }
 
   doubt(reason: string | undefined): void {
@@ -89,6 +141,7 @@ export class ResourceRecord {
   }
 
   enqueue(wait: WaitRecord): void {
+    if (this.waiters.size === 0) this.stillSince = wait.requestedAt;
     this.waiters.add(wait);
     this.heaviest = Math.max(this.heaviest, wait.weight);
     this.review();
@@ -96,7 +149,10 @@ export class ResourceRecord {
 
   dequeue(wait: WaitRecord): void {
     this.waiters.delete(wait);
-    if (this.waiters.size === 0) this.heaviest = 0;
+    if (this.waiters.size === 0) {
+      this.heaviest = 0;
+      if (this.sharedId) this.ledger.sharedLocks.delete(this.sharedId);
+    }
     this.review();
   }
 
@@ -104,6 +160,7 @@ export class ResourceRecord {
     // Fractional weights must not leave a rounding error behind.
     this.held = this.holds.size === 0 ? 0 : this.held + weight;
     this.handsVersion = this.ledger.tick();
+    if (this.waiters.size > 0) this.stillSince = this.ledger.clock.now();
     this.review();
   }
 

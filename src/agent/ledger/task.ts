@@ -6,7 +6,10 @@ import type { HoldRecord, ResourceRecord } from './resource.js';
 export class TaskRecord {
   readonly serial: number;
   version: number;
+  readonly startedAt: number;
   ended = false;
+  /** Once it has ended: when it last did anything. */
+  activeAt = 0;
   waits: Set<WaitRecord> | undefined = undefined;
   holds: Set<HoldRecord> | undefined = undefined;
   /** How many initiators' latest waves reached it. While any did, its changes are relevant. */
@@ -27,6 +30,7 @@ export class TaskRecord {
     public parent: TaskRecord | undefined,
   ) {
     this.serial = this.version = ledger.tick();
+    this.startedAt = ledger.clock.now();
     ledger.admit(ledger.tasks, this);
   }
 
@@ -34,7 +38,8 @@ export class TaskRecord {
     const { ledger } = this;
     this.version = ledger.tick();
     if (this.armed > 0) ledger.observer?.armedTaskChanged(this);
-    if (!this.holds) return;
+    if (!this.holds?.size) return;
+    if (this.ended) this.activeAt = ledger.clock.now();
     for (const { resource } of this.holds) {
       if (resource.contended) ledger.observer?.resourceChanged(resource);
     }
@@ -46,7 +51,7 @@ export class TaskRecord {
     const heir = this.parent?.ended === false ? this.parent : undefined;
     this.parent = undefined;
     // What a child acquired and did not release, it has most likely returned to its parent.
-    if (heir && this.holds) for (const hold of [...this.holds]) hold.moveTo(heir);
+    if (heir && this.holds?.size) for (const hold of [...this.holds]) hold.moveTo(heir, true);
     if (!this.waits?.size) this.ledger.tasks.delete(this);
     this.changed();
   }
@@ -91,12 +96,17 @@ export class WaitRecord {
   }
 
   forSlots(resource: ResourceRecord, weight: number, priority: number): void {
+    if (this.resource === resource && resource.heldBy) return;
     if (!this.#retarget()) return;
     this.resource = resource;
     this.weight = weight;
     this.priority = priority;
     this.requestedAt = this.ledger.clock.now();
     resource.enqueue(this);
+  }
+
+  get breakable(): boolean {
+    return false;
   }
 
   forTasks(children: readonly TaskRecord[], need: number): void {

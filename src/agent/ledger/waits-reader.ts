@@ -1,5 +1,7 @@
 import type {
   Awaited,
+  Consent,
+  HoldEntry,
   ResourceEntry,
   Target,
   TaskEntry,
@@ -7,9 +9,10 @@ import type {
   WaitsQuery,
   WaitsReading,
 } from '../../protocol/entries.js';
+import { NO_TASK } from '../../protocol/entries.js';
 import type { Site } from '../../protocol/incident.js';
 import { shorten } from '../../protocol/limits.js';
-import { getOrCreate } from '../../util/collections.js';
+import { first, getOrCreate } from '../../util/collections.js';
 import { attempt, type Ledger, textOf } from './ledger.js';
 import { type Reached, reach } from './reach.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
@@ -23,6 +26,8 @@ export interface Evidence {
 
 export interface ReaderOptions {
   suspectAfterMs: number;
+  stallAfterMs: number;
+  break: Consent;
   /** Gathers evidence, which may take some turns of the event loop. */
   explain(reached: Reached, done: (evidence: Evidence) => void): void;
   isFinal(): boolean;
@@ -90,7 +95,7 @@ export class WaitsReader {
     const targetOf = (wait: WaitRecord): Target => {
       const { resource, children, call } = wait;
       if (resource) {
-        return { kind: 'slot', resource: ledger.idOf(resource), weight: weightOf(wait, resource) };
+        return { kind: 'slot', resource: resource.id, weight: weightOf(wait, resource) };
       }
       if (children) {
         return { kind: 'tasks', tasks: children.map((task) => ledger.idOf(task)), need: wait.need };
@@ -104,6 +109,7 @@ export class WaitsReader {
       label: textOf(wait.label),
       target: targetOf(wait),
       ...evidence?.wait(wait),
+      breakable: wait.breakable || undefined,
     });
     const taskEntry = ([task, waits]: [TaskRecord, WaitRecord[] | undefined]): TaskEntry => {
       const id = ledger.idOf(task);
@@ -114,6 +120,8 @@ export class WaitsReader {
         kind: task.kind,
         dirty: task.version > since,
         version: task.version,
+        startedAt: ledger.epoch + task.startedAt,
+        ended: task.ended,
         serves: reached.handlers.has(task) ? task.key : undefined,
         waits: waits?.map(waitEntry) ?? [
           { id, label: `${task.waits?.size} operations`, target: { kind: 'unknown' } },
@@ -123,30 +131,50 @@ export class WaitsReader {
     return {
       tasks: [...reached.tasks].map(taskEntry),
       resources: reached.resources.map((resource) => this.#resource(resource, since, evidence)),
+      claims: reached.claims.map(([key, hold]) => ({
+        key,
+        hold: this.#hold(hold, since, evidence),
+      })),
       suspectAfterMs: this.options.suspectAfterMs,
+      stallAfterMs: this.options.stallAfterMs,
+      break: this.options.break,
       final: this.options.isFinal(),
     };
   }
 
   #resource(resource: ResourceRecord, since: number, evidence?: Evidence): ResourceEntry {
-    const { ledger } = this;
+    const { heldBy } = resource;
+    const front = first(resource.waiters);
     return {
-      id: ledger.idOf(resource),
+      id: resource.id,
       name: shorten(resource.name),
       kind: shorten(resource.kind),
-      dirty: resource.version > since,
-      capacity: resource.capacity,
+      // All that a shared lock says is in its id.
+      dirty: !heldBy && resource.version > since,
+      capacity: heldBy?.length ?? resource.capacity,
+      holds: [...resource.holds].map((hold) => this.#hold(hold, since, evidence)),
       waiters: resource.waiters.size,
+      stillMs: this.ledger.clock.now() - resource.stillSince,
+      heldBy,
       doubt: resource.doubted && shorten(resource.doubted),
-      holds: [...resource.holds].map((hold) => ({
-        id: ledger.idOf(hold),
-        task: hold.task && ledger.idOf(hold.task),
-        weight: hold.weight,
-        dirty: hold.version > since,
-        manual: hold.manual,
-        pinned: hold.pinned,
-        site: evidence?.hold(hold),
-      })),
+      note: resource.note && shorten(resource.note),
+      front: evidence &&
+        front && { name: textOf(front.task?.name ?? NO_TASK), site: evidence.wait(front).stack[0] },
+    };
+  }
+
+  #hold(hold: HoldRecord, since: number, evidence?: Evidence): HoldEntry {
+    const { ledger } = this;
+    const { abandonedAt } = hold;
+    return {
+      id: ledger.idOf(hold),
+      task: hold.task && ledger.idOf(hold.task),
+      weight: hold.weight,
+      dirty: hold.version > since,
+      manual: hold.manual,
+      pinned: hold.pinned,
+      abandonedMs: abandonedAt === undefined ? undefined : ledger.clock.now() - abandonedAt,
+      site: evidence?.hold(hold),
     };
   }
 }

@@ -1,0 +1,25 @@
+import { LOCK_KEY } from '../../protocol/entries.js';
+import { getOrCreate } from '../../util/collections.js';
+import { digest } from '../../util/digest.js';
+import type { SharedLock } from '../adapter-api.js';
+import type { Ledger, RelevantFilter } from './ledger.js';
+import { ResourceRecord } from './resource.js';
+
+/**
+ * The local stand-in for a lock in a server. It has no slots here, so it is contended for as long as
+ * anyone waits, and is forgotten with its last waiter. Other holders make it another resource.
+ */
+export function sharedLockIn(
+  ledger: Ledger,
+  { name, kind, heldBy, doubt, note, verify }: SharedLock,
+  relevant: RelevantFilter | undefined,
+): ResourceRecord {
+  const keys = [...new Set(heldBy)].map((key) => LOCK_KEY + key);
+  const id = `shared:${digest([...keys, `${kind} ${name} ${doubt}`])}`;
+  const lock = getOrCreate(
+    ledger.sharedLocks,
+    id,
+    () => new ResourceRecord(ledger, { name, kind, capacity: 0, relevant }, id),
+  );
+  return Object.assign(lock, { heldBy: keys, doubted: doubt, note, verify });
+}

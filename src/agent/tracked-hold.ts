@@ -1,0 +1,31 @@
+import type { Hold } from './adapter-api.js';
+import { contextIn } from './context.js';
+import { HoldRecord } from './ledger/resource.js';
+import type { TrackedWait } from './tracked-wait.js';
+
+export class TrackedHold extends HoldRecord implements Hold {
+  /** The wait that took it, which knows the line. */
+  takenBy: TrackedWait | undefined = undefined;
+  onRelease: (() => void) | undefined = undefined;
+
+  get own(): boolean {
+    return this.task !== undefined && this.task === contextIn(this.resource.ledger)?.task;
+  }
+
+  override release(): void {
+    super.release();
+    this.onRelease?.();
+    this.takenBy = this.onRelease = undefined;
+  }
+}
+
+const nothing = (): void => undefined;
+
+/** What a wait gives when no request stands, because it has ended or its line was cleared. */
+export const NO_HOLD: Hold = {
+  weight: 0,
+  own: false,
+  release: nothing,
+  use: () => nothing,
+  claim: nothing,
+};

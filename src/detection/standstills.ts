@@ -1,0 +1,127 @@
+import { NO_TASK } from '../protocol/entries.js';
+import type { IncidentResource, IncidentTask } from '../protocol/incident.js';
+import { digest } from '../util/digest.js';
+import type { Deadlock } from './deadlocks.js';
+import { describeHold, describeResource, describeTasks, type Finding, keysOf } from './describe.js';
+import type { Of, Picture } from './picture.js';
+
+/** Each costs a walk of the graph. The rest are found by later evaluations, or share a cause. */
+const STANDSTILLS_MAX = 100;
+
+/** For how much longer the line must stand before it is a leak: Infinity if it is not becoming one. */
+function untilLeak(picture: Picture, line: number): number {
+  const { report, resource } = picture.nodes[line] as Of<'resource'>;
+  const holds = picture.select('hold', picture.graph.successors(line));
+  if (holds.length === 0 || holds.length < (resource.heldBy?.length ?? 0)) return Infinity;
+  const ageMs = holds.reduce(
+    (ms, { hold }) => Math.min(ms, hold.abandonedMs ?? -1),
+    resource.stillMs,
+  );
+  if (ageMs < 0) return Infinity;
+  return report.waits?.final ? 0 : (report.waits?.suspectAfterMs ?? Infinity) - ageMs;
+}
+
+function isStalled(picture: Picture, line: number): boolean {
+  const { report, resource } = picture.nodes[line] as Of<'resource'>;
+  // With no slots at all, it is a signal that nobody has given.
+  if (!report.waits || resource.capacity === 0) return false;
+  return report.waits.final || resource.stillMs >= report.waits.stallAfterMs;
+}
+
+/** The line's holders and what they wait for, as far as the next line. */
+function causesOf(picture: Picture, line: number): number[] {
+  const found = new Set([line]);
+  for (const node of found) {
+    if (node !== line && picture.nodes[node]?.kind === 'resource') continue;
+    for (const next of picture.graph.successors(node)) found.add(next);
+  }
+  return [...found];
+}
+
+function describeStandstill(picture: Picture, line: number, kind: 'leak' | 'stall'): Finding {
+  const { report, resource } = picture.nodes[line] as Of<'resource'>;
+  const causes = causesOf(picture, line);
+  const holds = picture.select('hold', causes);
+  const ownerless = holds
+    .filter(({ hold }) => hold.task === undefined)
+    .map(
+      (node): IncidentTask => ({
+        id: node.hold.id,
+        service: node.report.service,
+        instance: node.report.instance,
+        name: NO_TASK,
+        kind: 'task',
+        holds: [describeHold(node)],
+        waits: [],
+      }),
+    );
+  const tasks = describeTasks(picture, causes).concat(ownerless);
+  const resources = new Map<string, IncidentResource>();
+  for (const node of picture.select('resource', causes)) {
+    resources.set(node.resource.id, describeResource(node.report, node.resource));
+  }
+  const { stillMs, front } = resource;
+  resources.set(resource.id, {
+    ...describeResource(report, resource),
+    stillMs: Math.round(stillMs),
+    front,
+  });
+  const anchors = new Map([[resource.id, report.instance]]);
+  for (const { hold, report } of holds) anchors.set(hold.id, report.instance);
+  const id = digest([kind, ...anchors.keys()]);
+  return {
+    incident: {
+      format: 1,
+      id,
+      kind,
+      // Either may yet be ended by code that we cannot see.
+      verdict: 'suspected',
+      services: [...new Set([report.service, ...tasks.map((task) => task.service)])].sort(),
+      resources: [...resources.values()],
+      tasks,
+      blockedBehind: resource.waiters,
+      inferences: [],
+    },
+    anchors,
+    marks: [`${kind} ${resource.id}`],
+    keys: keysOf(picture, causes),
+    state: id,
+    place: id,
+    delayMs: 0,
+  };
+}
+
+/** Leaks, and the stalls that no deadlock, leak or other stall accounts for. */
+export function findStandstills(
+  picture: Picture,
+  deadlocks: readonly Deadlock[],
+): { found: Finding[]; dueInMs: number } {
+  const { graph } = picture;
+  const leaks: number[] = [];
+  let dueInMs = Infinity;
+  for (const line of picture.lines) {
+    const remainingMs = untilLeak(picture, line);
+    if (remainingMs <= 0) leaks.push(line);
+    else dueInMs = Math.min(dueInMs, remainingMs);
+  }
+  let stalls = picture.lines.filter((line) => isStalled(picture, line));
+  if (stalls.length > 0) {
+    const covered = graph.behind(
+      deadlocks
+        .flatMap(({ core }) => core)
+        .concat(leaks.flatMap((line) => picture.demandsOn(line))),
+    );
+    stalls = stalls.filter((line) => !covered.has(line)).slice(0, STANDSTILLS_MAX);
+    const behind = new Map(stalls.map((line) => [line, graph.behind(picture.demandsOn(line))]));
+    const follows = (line: number, other: number): boolean =>
+      Boolean(behind.get(other)?.has(line) && !behind.get(line)?.has(other));
+    stalls = stalls.filter((line, _, all) => !all.some((other) => follows(line, other)));
+  }
+  return {
+    found: [
+      ...leaks.slice(0, STANDSTILLS_MAX).map((line) => describeStandstill(picture, line, 'leak')),
+      ...stalls.map((line) => describeStandstill(picture, line, 'stall')),
+    ],
+    dueInMs,
+  };
+}
