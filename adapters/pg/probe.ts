@@ -1,0 +1,143 @@
+import type { AdapterKit, Agent } from '../../src/index.js';
+import type { PgClient } from './client.js';
+import { CANCEL_QUERY, LOCKS_QUERY, type LockRequest, type Reading } from './locks.js';
+import { type ClientConfig, ProbeConnection } from './probe-connection.js';
+
+export const FIRST_LOOK_MS = 20;
+const QUIET_GAP_MAX_MS = 200;
+const RETRY_MS = 30_000;
+
+export interface Findings {
+  server: string;
+  requests: ReadonlyMap<number, LockRequest>;
+}
+
+/** A session, as its probe sees it. */
+export interface Watched {
+  readonly pid: number;
+  /** When its oldest pending query is next worth asking about. */
+  readonly dueAt: number;
+  /** Called as a reading begins. The result takes that reading, or `undefined` if it failed. */
+  expectReading(): (findings: Findings | undefined) => void;
+}
+
+/** Asks one database who blocks the sessions that have a query pending. */
+export class Probe {
+  readonly #watched = new Set<Watched>();
+  readonly #unidentified = new Set<Watched>();
+  #timer: NodeJS.Timeout | undefined;
+  #gap = FIRST_LOOK_MS;
+  #retryAt = 0;
+  #warned = false;
+  #current: Promise<void> = Promise.resolve();
+  #next: Promise<void> | undefined;
+
+  constructor(
+    private readonly kit: AdapterKit,
+    private readonly connection: ProbeConnection,
+  ) {
+    kit.onClose(() => {
+      clearTimeout(this.#timer);
+      connection.close();
+    });
+  }
+
+  watch(session: Watched): void {
+    this.#watched.add(session);
+    if (!this.#timer) this.#schedule();
+  }
+
+  unwatch(session: Watched): void {
+    this.#watched.delete(session);
+  }
+
+  /** Gives a reading to a session that may be idle, so that it learns which server it is on. */
+  identify(session: Watched): void {
+    this.#unidentified.add(session);
+    void this.read();
+  }
+
+  /** Updates every session from a query that starts after this call. It never rejects. */
+  readonly read = (): Promise<void> => {
+    this.#next ??= this.kit.outside(() =>
+      this.#current.then(() => {
+        this.#next = undefined;
+        this.#current = this.#readNow();
+        return this.#current;
+      }),
+    );
+    return this.#next;
+  };
+
+  /** Cancels the statement of `request`, if the session is still on it. It never rejects. */
+  async cancel({ pid, started }: LockRequest): Promise<void> {
+    try {
+      await this.kit.outside(() => this.connection.ask(CANCEL_QUERY, [pid, started]));
+    } catch (error) {
+      this.kit.warn(`could not cancel a deadlocked Postgres query (${reasonOf(error)}).`);
+    }
+  }
+
+  #schedule(): void {
+    if (this.kit.closed) return;
+    this.#timer = this.kit.outside(() => setTimeout(() => void this.#tick(), this.#gap).unref());
+  }
+
+  async #tick(): Promise<void> {
+    const now = performance.now();
+    if ([...this.#watched].some((session) => session.dueAt <= now)) await this.read();
+    this.#timer = undefined;
+    if (this.#watched.size > 0) this.#schedule();
+    else this.#gap = FIRST_LOOK_MS;
+  }
+
+  async #readNow(): Promise<void> {
+    const sessions = [...new Set([...this.#watched, ...this.#unidentified])];
+    this.#unidentified.clear();
+    const takers = sessions.map((session) => this.kit.guard(session.expectReading()));
+    const findings = await this.#ask(sessions.map((session) => session.pid));
+    // Queries that are merely slow must not keep the server busy with our questions.
+    this.#gap = findings?.requests.size ? FIRST_LOOK_MS : Math.min(this.#gap * 2, QUIET_GAP_MAX_MS);
+    for (const take of takers) take(findings);
+  }
+
+  async #ask(pids: number[]): Promise<Findings | undefined> {
+    if (performance.now() < this.#retryAt) return undefined;
+    try {
+      const { server, pid, requests } = await this.connection.ask<Reading>(LOCKS_QUERY, [pids]);
+      if (pid === this.connection.pid) {
+        return { server, requests: new Map(requests?.map((request) => [request.pid, request])) };
+      }
+      this.#giveUp('a pooler such as PgBouncer hides the session ids', Number.POSITIVE_INFINITY);
+    } catch (error) {
+      this.#giveUp(reasonOf(error), RETRY_MS);
+    }
+    return undefined;
+  }
+
+  #giveUp(reason: string, forMs: number): void {
+    this.#retryAt = performance.now() + forMs;
+    if (this.#warned || this.kit.closed) return;
+    this.#warned = true;
+    this.kit.warn(`cannot see lock waits in Postgres (${reason}). Pools are still watched.`);
+  }
+}
+
+function reasonOf(error: unknown): string {
+  const { message, code } = Object(error) as { message?: string; code?: string };
+  return message || code || String(error);
+}
+
+/** The agent's one probe for the database that `client` is connected to. */
+export function probeFor(agent: Agent, client: PgClient, config: ClientConfig | undefined): Probe {
+  const { kit, probes } = agent.adapt('pg probe', agent, (kit) => ({
+    kit,
+    probes: new Map<unknown, Probe>(),
+  }));
+  const { host, port, database, user } = client.connectionParameters;
+  // With a stream of its own, a client's host and port say nothing about where it leads.
+  const key = config?.stream ? config : JSON.stringify([host, port, database, user]);
+  const probe = probes.get(key) ?? new Probe(kit, new ProbeConnection(client, config));
+  probes.set(key, probe);
+  return probe;
+}
