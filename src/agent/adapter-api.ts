@@ -81,8 +81,11 @@ export interface Hold {
   readonly own: boolean;
   /** Safe to call twice. */
   release(): void;
-  /** Marks it as in use, and so not leaked, until the result is called. */
-  use(): () => void;
+  /**
+   * Marks it as in use, and so not leaked, until the result is called. With `releases`, the use
+   * gives the slot back by itself, whatever its task waits for, so a manual hold can move meanwhile.
+   */
+  use(options?: { releases?: boolean }): () => void;
   /**
    * Makes it the holder of each `SharedLock.heldBy` key that `matches` accepts, which is called only
    * when a wave asks. Call it again when `matches` has learnt to accept more.
@@ -151,9 +154,10 @@ export interface Wait {
   /**
    * The request was granted, and the operation itself needs the slot until it ends: a query's
    * connection, or a call's socket. That is as certain as a scope. If the wait ends or requests again
-   * while the slot is held, it becomes a manual hold of the task.
+   * while the slot is held, it becomes a manual hold of the task. `also` is a second limit that the
+   * same slot counts against.
    */
-  occupy(): Hold;
+  occupy(also?: Resource): Hold;
   /** The wait is now for a lock in a server. Repeating the same lock is no change. */
   blockOn(lock: SharedLock): void;
   /**

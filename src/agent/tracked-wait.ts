@@ -135,10 +135,14 @@ export class TrackedWait extends WaitRecord implements Wait {
     return hold ?? NO_HOLD;
   }
 
-  occupy(): Hold {
+  occupy(also?: Resource): Hold {
     if (!this.#requested || this.ended) return NO_HOLD;
     const child = this.openScope();
     const hold = this.grantTo(child, false) as TrackedHold;
+    if (also) {
+      this.request(also, { weight: hold.weight });
+      hold.twin = this.grantTo(child, false);
+    }
     const wait = new TrackedWait(this.ledger, this.label, false, child);
     wait.operation = this;
     wait.filter = this.filter;

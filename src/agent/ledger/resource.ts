@@ -9,7 +9,10 @@ export class HoldRecord {
   readonly takenAt: number;
   task: TaskRecord | undefined = undefined;
   matches: ((key: string) => boolean) | undefined = undefined;
+  /** The same slot, as it counts against a second limit. It shares this hold's fate. */
+  twin: HoldRecord | undefined = undefined;
   #uses = 0;
+  #releasingUses = 0;
   #usedAt = 0;
 
   constructor(
@@ -27,6 +30,7 @@ export class HoldRecord {
 
   get pinned(): boolean {
     if (!this.manual) return true;
+    if (this.#releasingUses > 0) return false;
     for (const wait of this.task?.waits ?? []) if (wait.serial > this.version) return true;
     return false;
   }
@@ -38,13 +42,18 @@ export class HoldRecord {
     return Math.max(task.activeAt, this.#usedAt, this.takenAt);
   }
 
-  use(): () => void {
+  use(options?: { releases?: boolean }): () => void {
+    const endTwinUse = this.twin?.use(options);
+    const releases = options?.releases === true;
+    if (releases) this.#countReleasingUse(1);
     let using = true;
     this.#uses += 1;
     return () => {
       if (!using) return;
       using = false;
       this.#uses -= 1;
+      endTwinUse?.();
+      if (releases) this.#countReleasingUse(-1);
       if (!this.task?.ended) return;
       this.#usedAt = this.resource.ledger.clock.now();
       this.task.changed();
@@ -61,6 +70,7 @@ export class HoldRecord {
 
   moveTo(task: TaskRecord | undefined, manual: boolean): void {
     if (!this.resource.holds.has(this)) return;
+    this.twin?.moveTo(task, manual);
     // Whoever watched the old holder must learn of the new one.
     this.task?.changed();
     this.manual = manual;
@@ -71,9 +81,15 @@ export class HoldRecord {
 
   release(): void {
     if (!this.resource.holds.delete(this)) return;
+    this.twin?.release();
     if (this.matches) this.resource.ledger.claims.delete(this);
     this.#attach(undefined);
     this.resource.handsChanged(-this.weight);
+  }
+
+  #countReleasingUse(change: number): void {
+    this.#releasingUses += change;
+    this.task?.changed();
   }
 
   #attach(task: TaskRecord | undefined): void {
