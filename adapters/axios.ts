@@ -8,6 +8,7 @@ import {
 } from './http/axios-context.js';
 import { Call, type Target, targetOf } from './http/call.js';
 import { watchTransports } from './http/transport.js';
+import { noticeDispatcher } from './http/undici-dispatchers.js';
 import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
 
 interface AxiosLike {
@@ -57,7 +58,9 @@ function watchInterceptors(
     const step: Interceptor = {
       synchronous: true,
       fulfilled(config: AxiosConfig): AxiosConfig {
-        if (++passes === 2) call.expect(targetOfConfig(config));
+        if (++passes !== 2) return config;
+        call.expect(targetOfConfig(config));
+        noticeDispatcher(config?.fetchOptions);
         return config;
       },
     };

@@ -1,6 +1,7 @@
 import type { AdapterOptions, Agent } from '../src/index.js';
 import { Call, currentCall, destinationOf, type Target, targetOf } from './http/call.js';
 import { watchTransports } from './http/transport.js';
+import { noticeDispatcher } from './http/undici-dispatchers.js';
 import { checkAdapterArguments } from './shared/arguments.js';
 
 function targetOfFetch(...[input, init]: Parameters<typeof fetch>): Target | undefined {
@@ -38,6 +39,7 @@ export function instrumentFetch(agent: Agent, options: AdapterOptions = {}): voi
       (original) =>
         function (this: unknown, ...args): Promise<Response> {
           const target = targetOfFetch(...args);
+          noticeDispatcher(args[1]);
           // With its fetch adapter, axios has recorded this request already.
           if (target && currentCall(kit)?.expects(destinationOf(target))) {
             return original.apply(this, args);

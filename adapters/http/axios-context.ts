@@ -6,6 +6,7 @@ export interface AxiosConfig {
   baseURL?: unknown;
   allowAbsoluteUrls?: unknown;
   socketPath?: unknown;
+  fetchOptions?: unknown;
 }
 
 export interface Interceptor {

@@ -1,6 +1,8 @@
 import type { AdapterKit, Channel, Wait } from '../../src/index.js';
 import { pathOf } from './connection.js';
 import { type Destination, type Hop, type HopOwner, labelOf } from './hop.js';
+import { watchWebBody } from './response-body.js';
+import type { SocketLimit, Sockets } from './socket-limit.js';
 
 /** The request that a call is to send. */
 export interface Target {
@@ -45,6 +47,8 @@ export class Call implements HopOwner {
   #expected: Target | undefined;
   #redirected = false;
   #hop: Hop | undefined;
+  #sockets: Sockets | undefined;
+  #result: PromiseLike<unknown> | undefined;
   /** A socket opened in this context can lend the context to later requests. */
   #hasSeenRequest = false;
 
@@ -67,7 +71,10 @@ export class Call implements HopOwner {
       this.#wait.end();
       throw error;
     }
-    if (typeof result?.then === 'function') return this.#wait.track(result);
+    if (typeof result?.then === 'function') {
+      this.#result = result;
+      return this.#wait.track(result);
+    }
     this.#wait.end();
     return result;
   }
@@ -93,7 +100,7 @@ export class Call implements HopOwner {
   }
 
   /** Considers a request that began in this call's context. True if the call accounts for it. */
-  claim(hop: Hop): boolean {
+  claim(hop: Hop, sockets: Sockets): boolean {
     const inDoubt = this.#hasSeenRequest;
     this.#hasSeenRequest = true;
     if (!this.expects(hop.destination) || (inDoubt && hop.contextIsBorrowed())) return false;
@@ -102,16 +109,25 @@ export class Call implements HopOwner {
       return false;
     }
     this.#hop = hop;
+    this.#sockets = sockets;
     hop.owners.push(this);
+    if (sockets.breaks) this.#wait.onBreak((error) => this.#hop?.abort?.(error));
     this.#wait.link(hop);
     return true;
   }
 
+  queued(hop: Hop, limit: SocketLimit): void {
+    if (hop === this.#hop) this.#sockets?.request(this.#wait, limit);
+  }
+
   assigned(hop: Hop): void {
-    if (hop === this.#hop && !this.#wait.ended) this.#wait.link(hop);
+    if (hop !== this.#hop || this.#wait.ended) return;
+    this.#sockets?.occupy(this.#wait, hop);
+    this.#wait.link(hop);
   }
 
   settled(hop: Hop, location: string | undefined): void {
+    if (hop.hidesBody && hop.holdsSocket) watchWebBody(hop, this.#result);
     if (hop !== this.#hop || this.#wait.ended) return;
     const base = this.#expected?.url;
     this.expect(

@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
-import type { Link } from '../../src/index.js';
+import type { Hold, Link } from '../../src/index.js';
 import { pathOf, portAddress, requestKey } from './connection.js';
+import type { SocketLimit } from './socket-limit.js';
 
 /** Where a request goes, as its transport describes it. */
 export interface Destination {
@@ -15,6 +16,8 @@ export interface Destination {
 
 /** A wait that depends on a hop. */
 export interface HopOwner {
+  /** The hop is in line for a socket. */
+  queued(hop: Hop, limit: SocketLimit): void;
   /** The hop has a connection now. */
   assigned(hop: Hop): void;
   /** The response has begun, or the request has failed. `location` is the target of a redirect. */
@@ -33,6 +36,14 @@ export function isRedirect(status: number | undefined): boolean {
 export class Hop implements Link {
   /** At most one for each agent. */
   readonly owners: HopOwner[] = [];
+  /** The limits that its socket counts against, once it has one. */
+  limits: readonly [SocketLimit, SocketLimit?] | undefined;
+  /** Stops the request, whether it is in line or in flight. Set only if an agent may break it. */
+  abort: ((error: Error) => void) | undefined;
+  /** Whether the transport cannot tell when the body is read, so that the owner must. */
+  hidesBody = false;
+  /** Its socket, as each agent holds it. They outlast the owners, until the body has been read. */
+  #holds: Hold[] | undefined;
   #socket: Socket | undefined;
   #ordinal: number | undefined;
 
@@ -50,6 +61,30 @@ export class Hop implements Link {
   address(): string | undefined {
     const port = this.#socket?.remotePort;
     return port === undefined ? undefined : portAddress(port);
+  }
+
+  get holdsSocket(): boolean {
+    return this.#holds !== undefined;
+  }
+
+  queue(limit: SocketLimit): void {
+    for (const owner of this.owners) owner.queued(this, limit);
+  }
+
+  keep(hold: Hold): void {
+    this.#holds = [...(this.#holds ?? []), hold];
+  }
+
+  /** The body is being read, which will free the socket whatever the caller goes on to wait for. */
+  reading(): void {
+    for (const hold of this.#holds ?? []) hold.use({ releases: true });
+  }
+
+  /** The request is over, and its socket is free or closed. Safe to call twice. */
+  finish(): void {
+    this.settle();
+    for (const hold of this.#holds ?? []) hold.release();
+    this.#holds = undefined;
   }
 
   assign(socket: Socket, ordinal: number | undefined): void {

@@ -8,33 +8,11 @@
 import { Agent, ClientRequest, type IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { type Destination, Hop, isRedirect } from './hop.js';
+import { abortRequest, limitAwaited, limitsHeld } from './node-agents.js';
+import { watchNodeBody } from './response-body.js';
 import { subscribeAll } from './subscriptions.js';
 import type { TransportObserver } from './transport.js';
-
-type Method = (this: unknown, ...args: unknown[]) => unknown;
-
-/** Like `kit.patch`, but it belongs to no one agent. Returns the function that undoes it. */
-function runBefore<T, A>(
-  prototype: T,
-  name: string,
-  listener: (self: T, first: A) => void,
-): () => void {
-  const methods = prototype as Record<string, Method>;
-  const original = methods[name] as Method;
-  let active = true;
-  const wrapper: Method = function (...args) {
-    if (active) listener(this as T, args[0] as A);
-    return original.apply(this, args);
-  };
-  methods[name] = Object.defineProperties(wrapper, {
-    name: { value: original.name },
-    length: { value: original.length },
-  });
-  return () => {
-    active = false;
-    if (methods[name] === wrapper) methods[name] = original;
-  };
-}
+import { watchMethod } from './watch-method.js';
 
 function leavesHttp(request: ClientRequest): boolean {
   return request.method === 'CONNECT' || request.hasHeader('upgrade');
@@ -54,9 +32,11 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
   const { guard, ordinals } = observer;
   const hops = new WeakMap<ClientRequest, Hop>();
   const fail = guard((request: ClientRequest) => hops.get(request)?.settle());
+  // 'close' comes just before the agent takes the socket back.
+  const finish = guard((request: ClientRequest) => hops.get(request)?.finish());
 
   function onClose(this: ClientRequest): void {
-    fail(this);
+    finish(this);
   }
 
   function begin(request: ClientRequest): void {
@@ -64,7 +44,9 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
     const hop = new Hop(describeRequest(request));
     hops.set(request, hop);
     observer.began(hop);
-    if (hop.owners.length > 0) request.on('close', onClose);
+    if (hop.owners.length === 0) return;
+    request.on('close', onClose);
+    if (observer.breaks()) hop.abort = (error) => abortRequest(request, error);
   }
 
   const count = guard((request: ClientRequest, socket: Socket) => {
@@ -75,7 +57,9 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
       return;
     }
     const ordinal = ordinals.next(socket);
-    hop?.assign(socket, ordinal);
+    if (!hop?.owners.length) return;
+    hop.limits = limitsHeld(request, socket, hop.destination);
+    hop.assign(socket, ordinal);
   });
 
   function onSocket(this: ClientRequest, socket: Socket): void {
@@ -83,12 +67,17 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
   }
 
   const undos = [
-    runBefore(
+    watchMethod(
       Agent.prototype,
       'addRequest',
       guard((_agent: Agent, request: ClientRequest) => begin(request)),
+      guard((agent: Agent, request: ClientRequest) => {
+        const hop = hops.get(request);
+        const limit = hop?.owners.length && limitAwaited(agent, request, hop.destination);
+        if (limit) hop.queue(limit);
+      }),
     ),
-    runBefore(
+    watchMethod(
       ClientRequest.prototype,
       'onSocket',
       guard((request: ClientRequest) => {
@@ -103,10 +92,11 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
     ),
     subscribeAll<{ request: ClientRequest; response: IncomingMessage }>(observer, {
       // Despite its name, it is published when the response's headers arrive.
-      'http.client.response.finish': ({ request, response }) =>
-        hops
-          .get(request)
-          ?.settle(isRedirect(response.statusCode) ? response.headers.location : undefined),
+      'http.client.response.finish': ({ request, response }) => {
+        const hop = hops.get(request);
+        if (hop?.holdsSocket) watchNodeBody(hop, response);
+        hop?.settle(isRedirect(response.statusCode) ? response.headers.location : undefined);
+      },
       'http.client.request.error': ({ request }) => fail(request),
     }),
   ];

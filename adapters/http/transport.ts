@@ -4,6 +4,7 @@ import { currentCall } from './call.js';
 import { type Hop, labelOf } from './hop.js';
 import { watchNodeRequests } from './node-requests.js';
 import { Ordinals } from './ordinals.js';
+import { Sockets } from './socket-limit.js';
 import { watchUndiciRequests } from './undici-requests.js';
 
 type TransportName = 'node' | 'undici';
@@ -14,35 +15,52 @@ export type BareChannels = Partial<Record<TransportName, Channel>>;
 /** What the watcher of one transport is given. */
 export interface TransportObserver {
   readonly ordinals: Ordinals;
+  /** Whether any agent may break a request. */
+  breaks(): boolean;
   /** To be called in the context in which the request was made. */
   began(hop: Hop): void;
   /** Wraps bookkeeping so that it cannot throw into the transport. */
   guard<A extends unknown[]>(fn: (...args: A) => void): (...args: A) => void;
 }
 
-const watchers = new Map<AdapterKit, BareChannels>();
+const watchers = new Map<AdapterKit, { bare: BareChannels; sockets: Sockets }>();
+let breakers = 0;
 let stopWatching: (() => void)[] = [];
 
-function beginBareWait(channel: Channel, hop: Hop, transport: TransportName): void {
+function beginBareWait(
+  channel: Channel,
+  hop: Hop,
+  transport: TransportName,
+  sockets: Sockets,
+): void {
   if (hop.contextIsBorrowed()) return;
   const wait = channel.call({ label: () => labelOf(hop.destination), callback: true });
+  if (sockets.breaks) wait.onBreak((error) => hop.abort?.(error));
   hop.owners.push({
+    queued: (_hop, limit) => sockets.request(wait, limit),
     assigned(): void {
+      sockets.occupy(wait, hop);
       // undici's retries and redirects start in the context of whoever opened the socket. With no
       // call to check them against, a link could join the wrong task to the handler.
-      if (transport === 'node') wait.link(hop);
+      wait.link(transport === 'node' ? hop : undefined);
     },
-    settled: () => wait.end(),
+    settled(): void {
+      // Nobody can see this body, and what is unknown can move.
+      if (hop.hidesBody) hop.reading();
+      wait.end();
+    },
   });
 }
 
 function observe(transport: TransportName, ordinals: Ordinals): TransportObserver {
   return {
     ordinals,
+    breaks: () => breakers > 0,
     began(hop: Hop): void {
-      for (const [kit, bare] of watchers) {
+      for (const [kit, { bare, sockets }] of watchers) {
         const channel = bare[transport];
-        if (!currentCall(kit)?.claim(hop) && channel) beginBareWait(channel, hop, transport);
+        if (!currentCall(kit)?.claim(hop, sockets) && channel)
+          beginBareWait(channel, hop, transport, sockets);
       }
     },
     guard:
@@ -70,9 +88,11 @@ export function watchTransports(agent: Agent): BareChannels {
       ];
     }
     const channels: BareChannels = {};
-    watchers.set(kit, channels);
+    watchers.set(kit, { bare: channels, sockets: new Sockets(agent, kit.breaks) });
+    if (kit.breaks) breakers += 1;
     kit.onClose(() => {
       watchers.delete(kit);
+      if (kit.breaks) breakers -= 1;
       if (watchers.size === 0) for (const stop of stopWatching.splice(0)) stop();
     });
     return channels;

@@ -1,14 +1,20 @@
 /** Follows the requests of the built-in fetch and of the undici package, which share channels. */
 import type { Socket } from 'node:net';
 import { Hop, isRedirect } from './hop.js';
+import type { SocketLimit } from './socket-limit.js';
 import { subscribeAll } from './subscriptions.js';
 import type { TransportObserver } from './transport.js';
+import { ownSymbol, watchDispatchers } from './undici-dispatchers.js';
+import { watchMethod } from './watch-method.js';
 
-interface UndiciRequest {
+export interface UndiciRequest {
   method: string;
   origin: string | URL;
   path: string;
   upgrade?: string | null;
+  /** Set once it has a connection. Until then, `error` makes it abort instead of being written. */
+  abort?: ((error: Error) => void) | null;
+  error?: Error;
 }
 
 interface Message {
@@ -53,28 +59,92 @@ function locationIn(headers: unknown): string | undefined {
   return index < 0 ? undefined : String(headers[index + 1]);
 }
 
+function hopOf({ method, origin, path }: UndiciRequest, fallback = ''): Hop {
+  const authority = origin ? authorityOf(origin) : fallback;
+  const hop = new Hop({ method, authority, path }, isLeavingPoolQueue);
+  hop.hidesBody = true;
+  return hop;
+}
+
+function abortRequest(request: UndiciRequest, error: Error): void {
+  if (request.abort) request.abort(error);
+  else request.error = error;
+}
+
+/** A request that a capped dispatcher has accepted, and has not yet made an object for. */
+interface Dispatched {
+  hop: Hop;
+  unwatch(): void;
+  brokenBy?: Error;
+}
+
 export function watchUndiciRequests(observer: TransportObserver): () => void {
   const { ordinals } = observer;
   const hops = new WeakMap<UndiciRequest, Hop>();
-  return subscribeAll<Message>(observer, {
+  // A pool's queue loses the caller's context, but the handler comes out as it went in.
+  const dispatched = new WeakMap<object, Dispatched>();
+
+  function take(handler: object): Dispatched | undefined {
+    const entry = dispatched.get(handler);
+    dispatched.delete(handler);
+    entry?.unwatch();
+    return entry;
+  }
+
+  function onDispatch(limit: SocketLimit, options: UndiciRequest, handler: object): void {
+    // Two requests with one handler cannot be told apart.
+    const rival = take(handler);
+    rival?.hop.finish();
+    const valid = typeof options.path === 'string' && typeof options.method === 'string';
+    if (rival || !valid || leavesHttp(options) || !('onError' in handler)) return;
+    const hop = hopOf(options, limit.authority);
+    hop.limits = [limit];
+    observer.began(hop);
+    // A request that fails in the queue is published nowhere.
+    const failed = observer.guard(() => take(handler)?.hop.finish());
+    const entry: Dispatched = { hop, unwatch: watchMethod(handler, 'onError', failed) };
+    dispatched.set(handler, entry);
+    if (observer.breaks()) {
+      hop.abort = (error) => {
+        entry.brokenBy = error;
+      };
+    }
+    hop.queue(limit);
+  }
+
+  const dispatchers = watchDispatchers(observer, onDispatch);
+  const unsubscribe = subscribeAll<Message>(observer, {
     // The later events run in the context of whoever opened the socket.
     'undici:request:create': ({ request }) => {
       if (leavesHttp(request)) return;
-      const { method, origin, path } = request;
-      const hop = new Hop({ method, authority: authorityOf(origin), path }, isLeavingPoolQueue);
-      observer.began(hop);
-      if (hop.owners.length > 0) hops.set(request, hop);
+      const key = dispatchers.anyCapped && ownSymbol(request, 'handler');
+      const entry = key ? take(Reflect.get(request, key)) : undefined;
+      if (entry?.brokenBy) abortRequest(request, entry.brokenBy);
+      const hop = entry?.hop ?? hopOf(request);
+      if (!entry) observer.began(hop);
+      if (hop.owners.length === 0) return;
+      hops.set(request, hop);
+      if (observer.breaks()) hop.abort = (error) => abortRequest(request, error);
     },
     'undici:client:sendHeaders': ({ request, socket, headers }) => {
       // HTTP/2 has no request line, and its streams are not answered in order.
-      if (leavesHttp(request) || !headers.startsWith(request.method)) ordinals.abandon(socket);
+      const hop = hops.get(request);
+      if (leavesHttp(request) || !headers.startsWith(request.method)) {
+        ordinals.abandon(socket);
+        if (hop) hop.limits = undefined;
+      }
       const ordinal = ordinals.next(socket);
-      hops.get(request)?.assign(socket, ordinal);
+      hop?.assign(socket, ordinal);
     },
     'undici:request:headers': ({ request, response: { statusCode, headers } }) => {
       if (statusCode < 200) return;
       hops.get(request)?.settle(isRedirect(statusCode) ? locationIn(headers) : undefined);
     },
-    'undici:request:error': ({ request }) => hops.get(request)?.settle(),
+    'undici:request:trailers': ({ request }) => hops.get(request)?.finish(),
+    'undici:request:error': ({ request }) => hops.get(request)?.finish(),
   });
+  return () => {
+    unsubscribe();
+    dispatchers.stop();
+  };
 }

@@ -1,0 +1,92 @@
+/** Reads the limits of an `http.Agent` off its own lists, so that no subclass can mislead us. */
+import type { Agent, ClientRequest } from 'node:http';
+import type { Socket } from 'node:net';
+import type { Destination, Hop } from './hop.js';
+import type { SocketLimit } from './socket-limit.js';
+
+interface Limits {
+  total: SocketLimit;
+  /** By the agent's name for the origin, which can contain keys and must not be shown. */
+  origins: Map<string, SocketLimit>;
+}
+
+/** Beyond this many origins, those without a socket are forgotten. */
+const ORIGINS_KEPT = 256;
+const known = new WeakMap<Agent, Limits>();
+
+function agentOf(request: ClientRequest): Agent | undefined {
+  return (request as { agent?: Agent }).agent;
+}
+
+function isCapped(agent: Agent): boolean {
+  return agent.maxSockets < Infinity || agent.maxTotalSockets < Infinity;
+}
+
+function limitsOf(agent: Agent): Limits {
+  let limits = known.get(agent);
+  if (!limits) {
+    const total = { authority: 'all origins', capacity: (): number => agent.maxTotalSockets };
+    limits = { total, origins: new Map() };
+    known.set(agent, limits);
+  }
+  return limits;
+}
+
+function originLimit(agent: Agent, name: string, authority: string): SocketLimit {
+  const { origins } = limitsOf(agent);
+  let limit = origins.get(name);
+  if (!limit) {
+    if (origins.size >= ORIGINS_KEPT) {
+      for (const old of origins.keys()) if (!agent.sockets[old]?.length) origins.delete(old);
+    }
+    limit = { authority, capacity: () => agent.maxSockets };
+    origins.set(name, limit);
+  }
+  return limit;
+}
+
+/** The limit that holds up a request which `agent` has just been given, if it was put in line. */
+export function limitAwaited(
+  agent: Agent,
+  request: ClientRequest,
+  { authority }: Destination,
+): SocketLimit | undefined {
+  if (!isCapped(agent)) return undefined;
+  for (const name in agent.requests) {
+    if ((agent.requests[name]?.at(-1) as unknown) !== request) continue;
+    const originIsFull = (agent.sockets[name]?.length ?? 0) >= agent.maxSockets;
+    return originIsFull ? originLimit(agent, name, authority) : limitsOf(agent).total;
+  }
+  return undefined;
+}
+
+export function limitsHeld(
+  request: ClientRequest,
+  socket: Socket,
+  { authority }: Destination,
+): Hop['limits'] {
+  const agent = agentOf(request);
+  if (!agent || !isCapped(agent)) return undefined;
+  for (const name in agent.sockets) {
+    if (!agent.sockets[name]?.includes(socket)) continue;
+    const { total } = limitsOf(agent);
+    if (!(agent.maxSockets < Infinity)) return [total];
+    const origin = originLimit(agent, name, authority);
+    return agent.maxTotalSockets < Infinity ? [origin, total] : [origin];
+  }
+  return undefined;
+}
+
+export function abortRequest(request: ClientRequest, error: Error): void {
+  request.destroy(error);
+  // A request in line would emit the error only on getting a socket, which a deadlock never gives it.
+  const lines = (agentOf(request)?.requests ?? {}) as Record<string, unknown[]>;
+  for (const [name, line] of Object.entries(lines)) {
+    const index = line.indexOf(request);
+    if (index < 0) continue;
+    line.splice(index, 1);
+    if (line.length === 0) delete lines[name];
+    // This is how an agent tells a request that it will get no socket.
+    Reflect.apply(request.onSocket, request, [undefined, error]);
+  }
+}
