@@ -180,6 +180,11 @@ export interface WaitOptions {
   label: string | (() => string);
   /** The application gets no promise for it, so its line is noted now. */
   callback?: boolean | undefined;
+  /**
+   * The operation cannot finish before the waits that begin in its `enter`. They then count as awaited
+   * whenever it is, even if the library hides them behind a callback.
+   */
+  awaitsNested?: boolean | undefined;
 }
 
 /** A request, delivery or job that has arrived. */

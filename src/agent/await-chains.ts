@@ -51,7 +51,7 @@ async function chainOf(wait: TrackedWait): Promise<Chain> {
   if (wait.operation) return { awaited: 'seen', stack: (await chainOf(wait.operation)).stack };
   const own = await directChainOf(wait);
   let outer = wait.within;
-  while (outer && !outer.adopted) outer = outer.within;
+  while (outer && !outer.adopted && !outer.awaitsNested) outer = outer.within;
   // A transaction cannot begin without its connection, whatever callbacks lie between the two.
   return own.awaited === 'unseen' && outer?.delegated ? chainOf(outer) : own;
 }

@@ -19,7 +19,14 @@ const listenArguments = new Arguments('channel.listen');
 export function beginWait(ledger: Ledger, options: WaitOptions, check: Arguments): TrackedWait {
   check.label('options.label', options?.label);
   const context = contextIn(ledger);
-  return new TrackedWait(ledger, options.label, Boolean(options.callback && context), context);
+  const wait = new TrackedWait(
+    ledger,
+    options.label,
+    Boolean(options.callback && context),
+    context,
+  );
+  wait.awaitsNested = options.awaitsNested === true;
+  return wait;
 }
 
 export class TrackedChannel implements Channel {

@@ -33,6 +33,7 @@ export class TrackedWait extends WaitRecord implements Wait {
   resolve: ((value: unknown) => void) | undefined = undefined;
   onEnd: (() => void) | undefined = undefined;
   brokenBy: Error | undefined = undefined;
+  awaitsNested = false;
   /** Set until an adopting scope's callback starts: the holds granted on the way there. */
   adopted: TrackedHold[] | undefined = undefined;
   /** Set on the wait of the implicit scope that `occupy` opens: the wait that it stands for. */
