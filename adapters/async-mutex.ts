@@ -135,6 +135,8 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
         if (!slots) return acquire.apply(this, args);
         return resource.acquire<Ticket, Ticket>(() => acquire.apply(this, args), {
           ...slots,
+          giveBack: (ticket) =>
+            callLibrary(Array.isArray(ticket) ? ticket[1] : ticket, undefined, []),
           granted(ticket, hold) {
             ledger.took(hold);
             let called = false;

@@ -37,15 +37,12 @@ export class SlotLedger {
     else this.returnedByAnyone(hold.weight);
   }
 
-  /** Ends the oldest manual holds. A scope always releases for itself, so the rest is new capacity. */
+  /**
+   * Ends the current task's manual holds, then the oldest. A scope always releases for itself, so the
+   * rest is new capacity.
+   */
   returnedByAnyone(weight: number): void {
-    let owed = weight - this.#unattributed;
-    for (const hold of this.#manual) {
-      if (owed <= 0) break;
-      this.#manual.delete(hold);
-      hold.release();
-      owed -= hold.weight;
-    }
+    const owed = this.#end(this.#end(weight, true) - this.#unattributed, false);
     this.#unattributed = Math.max(0, -owed);
     if (owed > 0) {
       this.#grow(owed, 'release() has been called for slots that acquire() had not taken');
@@ -61,6 +58,19 @@ export class SlotLedger {
   /** The slots that were taken before we looked are known to have come back. */
   forgetUnattributed(): void {
     this.#unattributed = 0;
+  }
+
+  /** Ends holds until they cover `weight`, and returns what is still owed: negative for too much. */
+  #end(weight: number, ownOnly: boolean): number {
+    let owed = weight;
+    for (const hold of this.#manual) {
+      if (owed <= 0) break;
+      if (ownOnly && !hold.own) continue;
+      this.#manual.delete(hold);
+      hold.release();
+      owed -= hold.weight;
+    }
+    return owed;
   }
 
   /** Whoever changed the capacity once may do so again, so the doubt is never cleared. */

@@ -98,6 +98,19 @@ test.each([
   expect(await verdict()).toBe('confirmed');
 });
 
+test("release() ends the current task's hold before an older one", async () => {
+  const { agent, lock } = await setUp(new Semaphore(2));
+  const work = gate();
+  agent.task('older', () => lock.acquire().then(() => work.opened));
+  await agent.task('younger', async () => {
+    await lock.acquire();
+    lock.release();
+    const holders = agent.inspect().tasks.filter((task) => task.holds.length > 0);
+    expect(holders).toMatchObject([{ name: 'older' }]);
+  });
+  work.open();
+});
+
 test('a releaser counts once, and a hold can be returned in parts', async () => {
   const { agent, lock } = await setUp(new Semaphore(4));
   const [, release] = await lock.acquire();

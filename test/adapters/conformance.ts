@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import type { AdapterOptions, Agent } from 'stillpoint';
+import { type AdapterOptions, type Agent, type AgentOptions, DeadlockError } from 'stillpoint';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { sleep, until } from '../support/processes.js';
 import { gate, lineOf, startAgent } from '../support/stillpoint.js';
@@ -49,9 +50,9 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
     return target;
   }
 
-  async function setUp(options: AdapterOptions = {}) {
+  async function setUp(options: AdapterOptions = {}, agentOptions: AgentOptions = {}) {
     const original = await create();
-    const watched = await startWatchedAgent();
+    const watched = await startWatchedAgent(agentOptions);
     const target = subject.instrument(watched.agent, original, { name: 'slots', ...options });
     return { ...watched, original, target };
   }
@@ -171,6 +172,37 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
         }
       });
 
+      check(`${form}: break fails exactly one task, and leaves the resource whole`, async () => {
+        const consent = form === 'scope' ? 'confirmed' : 'suspected';
+        const { agent, heard, target } = await setUp({}, { break: consent });
+        const [full, abandoned] = [gate(), gate()];
+        onTestFinished(() => abandoned.open());
+        const ran: number[] = [];
+        let holders = 0;
+        const tasks = Array.from({ length: capacity }, (_, id) =>
+          agent.task('nested', () =>
+            use(target, async () => {
+              if (++holders === capacity) full.open();
+              await full.opened;
+              await unseenRace([use(target, () => ran.push(id)), abandoned.opened]);
+            }),
+          ),
+        );
+        const outcomes = await Promise.allSettled(tasks);
+        const errors = outcomes.flatMap((o) => (o.status === 'rejected' ? [o.reason] : []));
+        expect(errors).toEqual([expect.any(DeadlockError)]);
+        expect((await until(() => heard.resolved[0])).resolution).toBe('broken');
+
+        // Every slot can be taken at once, so the victim's late grant has come back.
+        const finish = occupy(agent, target, use, capacity);
+        await expectResource(agent, { capacity, held: capacity, waiters: 0 });
+        await finish();
+        await expectResource(agent, { held: 0, waiters: 0 });
+        const survivors = outcomes.flatMap((o, id) => (o.status === 'fulfilled' ? [id] : []));
+        expect(ran.sort()).toEqual(survivors);
+        expect(agent.inspect().tasks).toEqual([]);
+      });
+
       check(`${form}: says nothing while one holder can still finish`, async () => {
         const { agent, coordinator, heard, target } = await setUp();
         const finish = occupy(agent, target, use, 1);
@@ -186,6 +218,58 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
         await finish();
         await rest;
         expect(heard.deadlock).toEqual([]);
+      });
+    }
+
+    if (acquire) {
+      /** Tasks take every slot, pass its releaser to `handOver`, and end. Then one more asks. */
+      async function leaveBehind(agent: Agent, target: T, handOver: () => unknown) {
+        const releasers: (() => unknown)[] = [];
+        for (let slot = 0; slot < capacity; slot++) {
+          await agent.task('taker', async () => {
+            releasers.push(await acquire!(target));
+            handOver();
+          });
+        }
+        const next = agent.task('next', () => manual(target, () => {}));
+        const giveBack = async () => {
+          for (const release of releasers.splice(0)) await release();
+          await next;
+        };
+        onTestFinished(giveBack);
+        await expectResource(agent, { held: capacity, waiters: 1 });
+        return giveBack;
+      }
+
+      check('finds a leak, with the line that took the slot', async () => {
+        const { agent, heard, target } = await setUp();
+        // Some resources note lines only once they have been in trouble, so it leaks twice.
+        const giveBack = await leaveBehind(agent, target, () => {});
+        await until(() => heard.leak[0]);
+        await giveBack();
+        await until(() => heard.resolved[0]);
+        await leaveBehind(agent, target, () => {});
+        const incident = await until(() => heard.leak[1]);
+        const takers = incident.tasks.filter((task) => task.holds.length > 0);
+        expect(takers).toMatchObject(Array(capacity).fill({ name: 'taker', ended: true }));
+        for (const { site } of takers.flatMap((task) => task.holds)) {
+          expect(site?.file).toMatch(/^test\b/);
+          const line = readFileSync(site!.file, 'utf8').split('\n')[site!.line - 1];
+          expect(line).toMatch(new RegExp(['acquire', ...subject.methods].join('|')));
+        }
+        expect(heard.deadlock).toEqual([]);
+      });
+
+      check('sees no leak in a slot handed to background work that is waiting', async () => {
+        const { agent, coordinator, heard, target } = await setUp();
+        const [remote, answer] = [agent.channel({ name: 'remote' }), gate()];
+        const work = () => remote.call({ label: 'upload' }).track(answer.opened);
+        const giveBack = await leaveBehind(agent, target, work);
+        await sleep(200);
+        expect(await coordinator.check()).toEqual([]);
+        expect(heard.leak).toEqual([]);
+        answer.open();
+        await giveBack();
       });
     }
 
