@@ -1,0 +1,251 @@
+import type {
+  AdapterKit,
+  AdapterOptions,
+  Agent,
+  AnyFunction,
+  Resource,
+  Wait,
+} from '../src/index.js';
+import { LockHolds } from './redlock/holds.js';
+import { type Evaluate, Probe } from './redlock/probe.js';
+import { LockWaiters } from './redlock/waiters.js';
+import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
+
+interface Redlock {
+  acquire: AnyFunction;
+  release: AnyFunction;
+  extend: AnyFunction;
+}
+
+interface Redlock4 extends Redlock {
+  servers: { eval: AnyFunction }[];
+  unlock: AnyFunction;
+  _lock: AnyFunction;
+}
+
+interface Redlock5 extends Redlock {
+  clients: Set<{ eval: AnyFunction }>;
+  using: AnyFunction;
+}
+
+interface Lock {
+  value: unknown;
+}
+
+interface Bluebird extends PromiseLike<Lock> {
+  nodeify(callback: unknown): Bluebird;
+}
+
+interface Tracking {
+  kit: AdapterKit;
+  resource: Resource;
+  holds: LockHolds;
+  waiters: LockWaiters;
+}
+
+const nothing = (): void => undefined;
+
+/**
+ * Tracks the locks of a Redlock, in place. Instrument it in every process that takes them.
+ *
+ * @example
+ * const redlock = instrumentRedlock(agent, new Redlock([redis]));
+ * await redlock.using(['account:7'], 5000, () => transfer());
+ */
+export function instrumentRedlock<T extends Redlock>(
+  agent: Agent,
+  redlock: T,
+  options: AdapterOptions = {},
+): T {
+  checkAdapterArguments('instrumentRedlock', agent, options);
+  const target: Redlock = redlock;
+  expectArgument(
+    isVersion5(target) || isVersion4(target),
+    'instrumentRedlock',
+    'a Redlock from redlock 4 or 5',
+    redlock,
+  );
+  agent.adapt('redlock', redlock, (kit) => {
+    const tracking: Tracking = {
+      kit,
+      // It only carries the holds. Who waits for whom is read from Redis.
+      resource: agent.resource({
+        name: options.name ?? 'redlock',
+        kind: 'lock',
+        capacity: Infinity,
+        keepSites: true,
+        relevant: options.relevant,
+      }),
+      holds: new LockHolds(kit),
+      waiters: new LockWaiters(kit, new Probe(kit, serversOf(target))),
+    };
+    if (isVersion5(target)) installVersion5(target, tracking);
+    else installVersion4(target, tracking);
+  });
+  return redlock;
+}
+
+function isVersion5(redlock: Redlock): redlock is Redlock5 {
+  return (
+    hasMethods(redlock, 'acquire', 'release', 'extend', 'using') &&
+    (redlock as Redlock5).clients instanceof Set
+  );
+}
+
+function isVersion4(redlock: Redlock): redlock is Redlock4 {
+  return (
+    hasMethods(redlock, '_lock', 'release', 'unlock', 'extend') &&
+    Array.isArray((redlock as Redlock4).servers)
+  );
+}
+
+/** Calls each client the way that its version of the library does. */
+function serversOf(redlock: Redlock4 | Redlock5): Evaluate[] {
+  if (isVersion5(redlock)) {
+    return [...redlock.clients].map((client) => (args) => client.eval(...args));
+  }
+  return redlock.servers.map(
+    (server) => (args) =>
+      new Promise((resolve, reject) => {
+        server.eval(args, (error: unknown, rows: unknown) =>
+          error ? reject(error) : resolve(rows),
+        );
+      }),
+  );
+}
+
+function bindCallback(kit: AdapterKit, value: unknown): unknown {
+  return typeof value === 'function' ? kit.bind(value as AnyFunction) : value;
+}
+
+/** Patches a method whose first argument is a lock. */
+function noteCalls<T extends Redlock>(
+  { kit, holds }: Tracking,
+  redlock: T,
+  method: keyof T,
+  event: 'released' | 'extended',
+): void {
+  const note = kit.guard((lock: unknown, ttl: unknown) => holds[event]((lock as Lock)?.value, ttl));
+  kit.patch(
+    redlock as Record<keyof T, AnyFunction>,
+    method,
+    (original) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        note(args[0], args[1]);
+        const bound = args.map((arg) => bindCallback(kit, arg));
+        return kit.outside(() => original.apply(this, bound));
+      },
+  );
+}
+
+function acquireManually(
+  { resource, holds, waiters }: Tracking,
+  keys: unknown,
+  ttl: unknown,
+  attempt: PromiseLike<Lock>,
+  release: (lock: Lock) => PromiseLike<unknown>,
+): Promise<Lock> {
+  return resource.acquire((wait) => waiters.watch(wait, keys, attempt), {
+    granted(lock, hold) {
+      holds.took(lock.value, hold, ttl);
+      return lock;
+    },
+    giveBack: (lock) => void release(lock).then(nothing, nothing),
+  });
+}
+
+function installVersion5(redlock: Redlock5, tracking: Tracking): void {
+  const { kit, resource, holds, waiters } = tracking;
+  /** Set while `using` runs up to its own call of `acquire`, which it makes synchronously. */
+  let opening: { wait: Wait; lock?: Lock } | undefined;
+  // The Redlock's own retry count may be endless, and releasing an expired lock never succeeds.
+  const release = (lock: Lock): PromiseLike<unknown> => redlock.release(lock, { retryCount: 0 });
+
+  kit.patch(
+    redlock,
+    'acquire',
+    (acquire) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        const scope = opening;
+        opening = undefined;
+        const attempt: PromiseLike<Lock> = kit.outside(() => acquire.apply(this, args));
+        if (!scope) return acquireManually(tracking, args[0], args[1], attempt, release);
+        return waiters.watch(scope.wait, args[0], attempt).then((lock) => {
+          scope.lock = lock;
+          return lock;
+        });
+      },
+  );
+
+  kit.patch(
+    redlock,
+    'using',
+    (using) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        const at = args[3] === undefined || args[3] === null ? 2 : 3;
+        const routine = args[at];
+        if (typeof routine !== 'function') return using.apply(this, args);
+        let scope: typeof opening;
+        const start = (body: AnyFunction, wait: Wait): PromiseLike<unknown> => {
+          scope = opening = { wait };
+          args[at] = body;
+          try {
+            return using.apply(this, args);
+          } finally {
+            opening = undefined;
+          }
+        };
+        return resource.scope(routine as AnyFunction, start, {
+          granted: (hold) => scope?.lock && holds.took(scope.lock.value, hold, args[1]),
+        });
+      },
+  );
+
+  noteCalls(tracking, redlock, 'release', 'released');
+  noteCalls(tracking, redlock, 'extend', 'extended');
+}
+
+/**
+ * Bluebird runs the handlers of many promises in one batch, in the context of whoever began it. So we
+ * begin ours outside any task, and bind the handlers that are given to this promise.
+ */
+function asBluebird(kit: AdapterKit, model: Bluebird, promise: Promise<Lock>): Bluebird {
+  const Library = model.constructor as new (executor: AnyFunction) => Bluebird;
+  const result = new Library((resolve, reject) => kit.outside(() => promise.then(resolve, reject)));
+  const then: AnyFunction = result.then;
+  return Object.defineProperty(result, 'then', {
+    configurable: true,
+    writable: true,
+    value(this: unknown, ...handlers: unknown[]): unknown {
+      return then.apply(
+        this,
+        handlers.map((handler) => bindCallback(kit, handler)),
+      );
+    },
+  });
+}
+
+function installVersion4(redlock: Redlock4, tracking: Tracking): void {
+  const { kit } = tracking;
+  const release = (lock: Lock): PromiseLike<unknown> => redlock.unlock(lock);
+
+  // `lock`, `acquire`, their `WithOptions` forms and `disposer` all come here. So does `extend`.
+  kit.patch(
+    redlock,
+    '_lock',
+    (lock) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        const [keys, value, ttl, fourth, fifth] = args;
+        if (value !== null) return lock.apply(this, args);
+        const [settings, callback] =
+          typeof fourth === 'function' && fifth === undefined ? [{}, fourth] : [fourth, fifth];
+        const attempt: Bluebird = kit.outside(() => lock.call(this, keys, null, ttl, settings));
+        const tracked = acquireManually(tracking, keys, ttl, attempt, release);
+        return asBluebird(kit, attempt, tracked).nodeify(bindCallback(kit, callback));
+      },
+  );
+
+  noteCalls(tracking, redlock, 'release', 'released');
+  noteCalls(tracking, redlock, 'unlock', 'released');
+  noteCalls(tracking, redlock, 'extend', 'extended');
+}

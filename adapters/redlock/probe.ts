@@ -1,0 +1,96 @@
+import { clearTimeout, setTimeout } from 'node:timers';
+import type { AdapterKit } from '../../src/index.js';
+import { holderKey } from './holds.js';
+
+/** Well inside the time that a wave gives to `verify`. */
+const ANSWER_MS = 250;
+
+/** Reads only, in one step. The values are hashed in the server, so we never see another's. */
+const SCRIPT = `
+local found = {}
+for index, key in ipairs(KEYS) do
+  local value = redis.pcall("get", key)
+  if type(value) == "string" then
+    found[#found + 1] = { index - 1, redis.sha1hex(value), redis.call("pttl", key) }
+  end
+end
+return found`;
+
+type Row = [keyIndex: number, digest: string, ttl: number];
+
+/** Sends EVAL with these arguments to one of the Redlock's servers. */
+export type Evaluate = (args: (string | number)[]) => PromiseLike<unknown>;
+
+export interface Blockers {
+  heldBy: string[];
+  /** The keys that they have. */
+  keys: string[];
+  expiresInMs: number;
+}
+
+/** Finds who stands between a waiter and its keys. */
+export class Probe {
+  /** A client that is reconnecting queues commands, so one that owes an answer is not asked again. */
+  readonly #overdue = new Set<Evaluate>();
+
+  constructor(
+    private readonly kit: AdapterKit,
+    private readonly servers: readonly Evaluate[],
+  ) {}
+
+  /**
+   * A waiter needs all its keys on a majority of the servers. So it must wait for a holder exactly
+   * when that one has some key on so many servers that the rest are no majority.
+   */
+  async blockers(keys: readonly string[]): Promise<Blockers> {
+    const answers = await Promise.all(this.servers.map((server) => this.#ask(server, keys)));
+    const veto = Math.ceil(answers.length / 2);
+    const rows = answers.flat();
+    const holders = new Set<string>();
+    let expiresInMs = 0;
+    for (const digest of new Set(rows.map((row) => row[1]))) {
+      const ttls = answers
+        .map((answer) => answer.filter((row) => row[1] === digest))
+        .filter((own) => own.length > 0)
+        .map((own) => Math.max(...own.map(([, , ttl]) => (ttl < 0 ? Infinity : ttl))))
+        .sort((a, b) => b - a);
+      const ttl = ttls[veto - 1];
+      if (ttl === undefined) continue;
+      holders.add(digest);
+      expiresInMs = Math.max(expiresInMs, ttl);
+    }
+    const taken = new Set(rows.filter((row) => holders.has(row[1])).map((row) => row[0]));
+    return {
+      heldBy: [...holders].sort().map(holderKey),
+      keys: keys.filter((_, index) => taken.has(index)),
+      expiresInMs,
+    };
+  }
+
+  /** A server that does not answer counts as free. */
+  #ask(server: Evaluate, keys: readonly string[]): Promise<Row[]> {
+    if (this.#overdue.has(server)) return Promise.resolve([]);
+    return new Promise((resolve) => {
+      const timer = setTimeout(() => {
+        this.#overdue.add(server);
+        resolve([]);
+      }, ANSWER_MS).unref();
+      const read = async (): Promise<Row[]> => {
+        const rows = (await server([SCRIPT, keys.length, ...keys])) as unknown[][];
+        return rows.map(([index, digest, ttl]) => [Number(index), String(digest), Number(ttl)]);
+      };
+      read()
+        .catch((): Row[] => {
+          this.kit.warn(
+            'the redlock adapter could not read who holds a lock, and goes on without.',
+          );
+          return [];
+        })
+        .then((rows) => {
+          clearTimeout(timer);
+          this.#overdue.delete(server);
+          resolve(rows);
+        });
+    });
+  }
+}
