@@ -1,5 +1,6 @@
 import type { AdapterKit, AdapterOptions, Agent, Hold, Resource, Wait } from '../../src/index.js';
 import { hasMethods } from '../shared/arguments.js';
+import { Checkouts } from './checkouts.js';
 import { type Callback, isSubmittable, labelOf, type PgClient } from './client.js';
 import type { ClientConfig } from './probe-connection.js';
 import { operations, watchSession } from './session.js';
@@ -21,7 +22,7 @@ export function isPgPool(value: unknown): value is PgPool {
 
 class PoolWatch {
   readonly #resource: Resource;
-  readonly #holds = new WeakMap<object, Hold>();
+  readonly #checkouts: Checkouts;
   /** The wait of the `pool.query` that is calling `connect` right now. */
   #querying: Wait | undefined;
 
@@ -33,12 +34,13 @@ class PoolWatch {
   ) {
     const capacity = (): number => Number(pool.options.max);
     this.#resource = agent.resource({ name, relevant, kind: 'pool', capacity, keepSites: true });
-    const released = kit.guard((_: unknown, client: object) => {
-      this.#holds.get(client)?.release();
-      this.#holds.delete(client);
-    });
+    this.#checkouts = new Checkouts(kit);
+    const released = kit.guard((_: unknown, client: object) => this.#checkouts.returned(client));
     pool.on('release', released);
-    kit.onClose(() => pool.off('release', released));
+    kit.onClose(() => {
+      pool.off('release', released);
+      for (const hold of this.#resource.holds) hold.release();
+    });
   }
 
   connect(callback: Callback | undefined, connect: (callback?: Callback) => unknown): unknown {
@@ -53,12 +55,13 @@ class PoolWatch {
     const [config] = args;
     if (!config || typeof config === 'function' || isSubmittable(config)) return query(args);
     const at = typeof args[1] === 'function' ? 1 : 2;
-    const callback = typeof args[at] === 'function' && this.kit.bind(args[at] as Callback);
+    const callback =
+      typeof args[at] === 'function' ? this.kit.bind(args[at] as Callback) : undefined;
     const wait = this.kit.wait({ label: () => labelOf(config), callback: !!callback });
     operations.add(wait);
     const done: Callback = (...results) => {
       wait.end();
-      return callback && callback(...results);
+      return callback?.(...results);
     };
     this.#querying = wait;
     try {
@@ -101,7 +104,7 @@ class PoolWatch {
   }
 
   #took(client: PgClient, hold: Hold): PgClient {
-    this.#holds.set(client, hold);
+    this.#checkouts.took(client, hold);
     watchSession(this.agent, client, hold, { config: this.pool.options });
     return client;
   }
