@@ -169,8 +169,7 @@ const thisFile = fileURLToPath(import.meta.url);
     ['is given a session id that is not its own', undefined, /PgBouncer/],
   ])('a probe that %s warns once, and queries go on', async (_, connect, reason) => {
     const { agent, url } = await startPg(1);
-    const spies = [vi.spyOn(console, 'error'), vi.spyOn(console, 'warn')];
-    for (const spy of spies) spy.mockReturnValue();
+    const printed = vi.spyOn(console, 'error').mockReturnValue();
     onTestFinished(() => void vi.restoreAllMocks());
     class Client extends pg.Client {
       override async connect(): Promise<any> {
@@ -183,9 +182,8 @@ const thisFile = fileURLToPath(import.meta.url);
     await client.connect();
     onTestFinished(() => client.end());
     const warnings = () =>
-      spies
-        .flatMap((spy) => spy.mock.calls)
-        .map(([text]) => String(text))
+      printed.mock.calls
+        .map((args) => String(args.at(-1)))
         .filter((text) => text.includes('lock waits'));
     await until(() => client.query('SELECT pg_sleep(0.1)').then(() => warnings().length));
     await client.query('SELECT pg_sleep(0.2)');
