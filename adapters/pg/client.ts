@@ -12,7 +12,10 @@ export interface PgClient {
   release?(): void;
   processID?: number | null;
   connectionParameters: Record<string, unknown>;
-  connection?: { stream?: { unref?(): void; destroy?(): void } };
+  connection?: {
+    stream?: { unref?(): void; destroy?(): void };
+    parsedStatements?: Record<string, unknown>;
+  };
 }
 
 export function isPgClient(value: unknown): value is PgClient {
@@ -24,8 +27,11 @@ export function isSubmittable(config: unknown): boolean {
   return hasMethods(config, 'submit');
 }
 
-export function textOf(config: unknown): string {
-  const text = typeof config === 'string' ? config : (config as { text?: unknown })?.text;
+/** A statement that `client` has prepared can be run by its name alone. */
+export function textOf(config: unknown, client?: PgClient): string {
+  if (typeof config === 'string') return config;
+  const query = config as { text?: unknown; name?: string } | undefined;
+  const text = query?.text ?? (query?.name && client?.connection?.parsedStatements?.[query.name]);
   return typeof text === 'string' ? text : '';
 }
 

@@ -5,7 +5,9 @@ import { type ClientConfig, ProbeConnection } from './probe-connection.js';
 
 export const FIRST_LOOK_MS = 20;
 const QUIET_GAP_MAX_MS = 200;
-const RETRY_MS = 30_000;
+/** One failure may be a dropped connection or a busy event loop, so the pause starts short. */
+const RETRY_MIN_MS = 250;
+const RETRY_MAX_MS = 30_000;
 
 export interface Findings {
   server: string;
@@ -28,6 +30,7 @@ export class Probe {
   #timer: NodeJS.Timeout | undefined;
   #gap = FIRST_LOOK_MS;
   #retryAt = 0;
+  #retryMs = RETRY_MIN_MS;
   #warned = false;
   #current: Promise<void> = Promise.resolve();
   #next: Promise<void> | undefined;
@@ -106,11 +109,13 @@ export class Probe {
     try {
       const { server, pid, requests } = await this.connection.ask<Reading>(LOCKS_QUERY, [pids]);
       if (pid === this.connection.pid) {
+        this.#retryMs = RETRY_MIN_MS;
         return { server, requests: new Map(requests?.map((request) => [request.pid, request])) };
       }
       this.#giveUp('a pooler such as PgBouncer hides the session ids', Number.POSITIVE_INFINITY);
     } catch (error) {
-      this.#giveUp(reasonOf(error), RETRY_MS);
+      this.#giveUp(reasonOf(error), this.#retryMs);
+      this.#retryMs = Math.min(this.#retryMs * 4, RETRY_MAX_MS);
     }
     return undefined;
   }

@@ -131,7 +131,7 @@ class Session implements Watched {
     const outer = this.kit.currentWait();
     const shared = outer && operations.has(outer) ? outer : undefined;
     const wait = shared ?? this.kit.wait({ label: () => labelOf(config), callback: !!callback });
-    const query = this.#begin(wait, textOf(config));
+    const query = this.#begin(wait, textOf(config, this.client));
     try {
       if (!callback) {
         const result = this.#settling(query, send(args) as Promise<unknown>);
