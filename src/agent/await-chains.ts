@@ -101,7 +101,14 @@ export async function gatherEvidence(reached: Reached, now: () => number): Promi
     turnEnd = now() + TURN_MS;
   }
   return {
-    wait: (wait) => chains.get(wait) ?? { awaited: 'unseen', stack: [] },
+    wait: (record) => {
+      const wait = record as TrackedWait;
+      const { awaited, stack } = chains.get(wait) ?? { awaited: 'unseen', stack: [] };
+      const nearest = stack.length > 0 ? undefined : firstSiteOf(wait.task?.openedAt);
+      // To reject a promise that nobody awaits could take the process down.
+      const breakable = wait.breakable && (awaited !== 'unseen' || !wait.resolve);
+      return { awaited, stack: nearest ? [nearest] : stack, breakable };
+    },
     hold: (hold) => {
       const { takenBy } = hold as TrackedHold;
       return takenBy && (originOf(takenBy)[0] ?? chains.get(takenBy)?.stack[0]);

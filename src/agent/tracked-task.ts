@@ -3,6 +3,7 @@ import { Arguments } from '../util/arguments.js';
 import type { Task } from './adapter-api.js';
 import { storage } from './context.js';
 import { TaskRecord } from './ledger/task.js';
+import type { Trace } from './sites.js';
 
 const enterArguments = new Arguments('task.enter');
 const runArguments = new Arguments('task.run');
@@ -11,6 +12,8 @@ const runArguments = new Arguments('task.run');
 export class TrackedTask extends TaskRecord implements Task {
   /** The closure that awaits its latest body. A chain that reaches it is awaited by this task. */
   marker: object | undefined = undefined;
+  /** Where a scope was opened: the nearest line for a wait that has none of its own. */
+  openedAt: Trace | undefined = undefined;
   #bodies = 0;
   #running = 0;
   #ending = false;
@@ -78,6 +81,7 @@ export class TrackedTask extends TaskRecord implements Task {
     // The marker's closure leads to the parent's, and so to every ancestor's.
     this.marker = undefined;
     super.finish();
+    this.openedAt = undefined;
   }
 
   #mark(promise: PromiseLike<unknown>, body: number, settled: () => void): Promise<unknown> {

@@ -55,7 +55,7 @@ export class TrackedWait extends WaitRecord implements Wait {
     this.origin = noteOrigin(ledger.clock.now(), originNeeded);
   }
 
-  override get breakable(): boolean {
+  get breakable(): boolean {
     return this.operation?.breakable ?? (this.#abort !== undefined && !this.brokenBy);
   }
 
@@ -158,6 +158,7 @@ export class TrackedWait extends WaitRecord implements Wait {
   openScope(): TrackedTask {
     const child = new TrackedTask(this.ledger, 'scope', this.task?.name ?? NO_TASK, this.task);
     child.filter = this.task?.filter;
+    child.openedAt = this.origin;
     return child;
   }
 

@@ -109,8 +109,18 @@ export function keysOf(picture: Picture, nodes: readonly number[]): string[] {
   ];
 }
 
-/** A wait of the youngest task that consents. Every coordinator picks the same one. */
-function chooseVictim(waits: Of<'wait'>[], verdict: Incident['verdict']): Of<'wait'> | undefined {
+/**
+ * A wait of the youngest task that consents. Every coordinator picks the same one. A task that holds
+ * several of the core's resources goes first, or those queued behind it would fail one after another.
+ */
+function chooseVictim(
+  waits: Of<'wait'>[],
+  holds: Of<'hold'>[],
+  verdict: Incident['verdict'],
+): Of<'wait'> | undefined {
+  const holdsOf = groupBy(holds, ({ hold }) => hold.task);
+  const grip = ({ task }: Of<'wait'>): number =>
+    new Set(holdsOf.get(task.id)?.map(({ resource }) => resource.id)).size || 1;
   const awaited = ({ wait }: Of<'wait'>): number => Number(wait.awaited === 'seen');
   return waits
     .filter(({ report, wait }) => {
@@ -120,6 +130,7 @@ function chooseVictim(waits: Of<'wait'>[], verdict: Incident['verdict']): Of<'wa
     })
     .sort(
       (a, b) =>
+        grip(b) - grip(a) ||
         b.task.startedAt - a.task.startedAt ||
         awaited(b) - awaited(a) ||
         b.wait.id.localeCompare(a.wait.id, 'en'),
@@ -134,7 +145,7 @@ export function describeDeadlock(picture: Picture, deadlock: Deadlock): Finding 
   const waits = picture.select('wait', core);
   const holds = picture.select('hold', core);
   const tasks = describeTasks(picture, core);
-  const victim = chooseVictim(waits, verdict);
+  const victim = chooseVictim(waits, holds, verdict);
   const resources = new Map(
     picture
       .select('resource', core)

@@ -66,6 +66,10 @@ function describeStandstill(picture: Picture, line: number, kind: 'leak' | 'stal
     stillMs: Math.round(stillMs),
     front,
   });
+  if (resource.heldBy && !resource.note && holds.length === 0) {
+    const note = 'is held out of sight: by an idle pooled connection, or a client without an agent';
+    resources.set(resource.id, { ...(resources.get(resource.id) as IncidentResource), note });
+  }
   const anchors = new Map([[resource.id, report.instance]]);
   for (const { hold, report } of holds) anchors.set(hold.id, report.instance);
   const id = digest([kind, ...anchors.keys()]);

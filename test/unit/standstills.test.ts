@@ -134,6 +134,34 @@ describe('breaking', () => {
     expect((await until(() => heard.resolved[0])).resolution).toBe('broken');
   });
 
+  test('spares the healthy tasks that queue for what the faulty one holds', async () => {
+    const { agent, lock } = await setUp({ break: 'confirmed' });
+    const [pool, row] = [instrumentAsyncMutex(agent, new Semaphore(2)), lock('row')];
+    const update = (name: string, then: () => unknown) =>
+      agent
+        .task(name, () => pool.runExclusive(() => row.runExclusive(then)))
+        .then(
+          () => 'ok',
+          () => 'failed',
+        );
+    const faulty = update('faulty', () => sleep(20).then(() => pool.runExclusive(() => {})));
+    const healthy = [1, 2, 3].map(() => update('healthy', () => {}));
+    expect(await Promise.all([faulty, ...healthy])).toEqual(['failed', 'ok', 'ok', 'ok']);
+  });
+
+  test('never rejects a promise that nobody awaits', async () => {
+    const { agent, heard, lock } = await setUp({ break: 'suspected' });
+    const cart = lock('cart');
+    let notified: Promise<string> | undefined;
+    await agent.task('healthy', () =>
+      cart.runExclusive(async () => {
+        notified = cart.runExclusive(() => 'sent');
+        await until(() => heard.deadlock[0]);
+      }),
+    );
+    expect(await notified).toBe('sent');
+  });
+
   test('is off by default', async () => {
     const { agent, coordinator, heard } = await crossed('never');
     expect((await until(() => heard.deadlock[0])).victim).toBeUndefined();

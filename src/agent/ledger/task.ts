@@ -105,10 +105,6 @@ export class WaitRecord {
     resource.enqueue(this);
   }
 
-  get breakable(): boolean {
-    return false;
-  }
-
   forTasks(children: readonly TaskRecord[], need: number): void {
     if (!this.#retarget()) return;
     this.children = children;

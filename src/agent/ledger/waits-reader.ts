@@ -20,7 +20,7 @@ import type { TaskRecord, WaitRecord } from './task.js';
 
 /** What only the runtime can tell: who awaits a wait, and the lines involved. */
 export interface Evidence {
-  wait(wait: WaitRecord): { awaited: Awaited; stack: Site[] };
+  wait(wait: WaitRecord): { awaited: Awaited; stack: Site[]; breakable?: boolean };
   hold(hold: HoldRecord): Site | undefined;
 }
 
@@ -109,7 +109,6 @@ export class WaitsReader {
       label: textOf(wait.label),
       target: targetOf(wait),
       ...evidence?.wait(wait),
-      breakable: wait.breakable || undefined,
     });
     const taskEntry = ([task, waits]: [TaskRecord, WaitRecord[] | undefined]): TaskEntry => {
       const id = ledger.idOf(task);
