@@ -3,15 +3,17 @@
  * `agent.channel` and `agent.adapt`.
  */
 
+import type { Channel } from './channel-api.js';
+
 // biome-ignore lint/suspicious/noExplicitAny: the one bound that every function type satisfies
 export type AnyFunction = (this: any, ...args: any[]) => any;
 
 /** A change that could complete a deadlock, or make a watched predicate true. */
 export interface RelevantEvent {
   /** `resource`: a line stands still. `task`: a task that a wave reached has changed. */
-  kind: 'resource' | 'task';
+  kind: 'resource' | 'task' | 'variable';
   service: string;
-  /** The name of the resource or task. */
+  /** The name of the resource, task or variable. */
   name: string;
 }
 
@@ -62,6 +64,11 @@ export interface SharedLock {
   kind: string;
   /** The holders, as `hold.claim` knows them. All must let go. One that nobody claims can move. */
   heldBy: readonly string[];
+  /**
+   * For a message that waits in a queue, in place of holders: the queue's key, and how many consumers
+   * the broker knows. It needs a slot of any one of them, and can move unless all are known and full.
+   */
+  servedBy?: { key: string; consumers: number } | undefined;
   /** Why this is an inference, if it is one. */
   doubt?: string | undefined;
   /** Shown with it, such as when it expires. Changing only this is no change. */
@@ -185,56 +192,6 @@ export interface WaitOptions {
    * whenever it is, even if the library hides them behind a callback.
    */
   awaitsNested?: boolean | undefined;
-}
-
-/** A request, delivery or job that has arrived. */
-export interface Task {
-  /** Runs `fn` in the task's context, or in the present one if that already descends from the task. */
-  enter<R>(fn: () => R): R;
-  /**
-   * Like `enter`, for the application's handler. If `fn` returns a native promise, the result is a new
-   * promise to use in its place, and the task lives until it settles. Of several, the one that
-   * started last is the one whose awaiting counts.
-   */
-  run<R>(fn: () => R): R;
-  /** The task ends once this is called and all that `run` started has settled. Safe to call twice. */
-  end(): void;
-}
-
-export interface ReceiveOptions {
-  /** Such as "POST /orders/:id". A function is called only when the name is needed. No secrets. */
-  name: string | (() => string);
-  /** The key that the caller's link gives. Called only when a wave asks. */
-  key?: (() => string | undefined) | undefined;
-  /** True once the caller no longer depends on this task. It must never turn false again. */
-  answered?: (() => boolean) | undefined;
-}
-
-export interface ChannelOptions extends AdapterOptions {
-  name: string;
-}
-
-/** A way that calls travel between tasks. */
-export interface Channel {
-  /**
-   * Begins the current task's wait for an answer.
-   *
-   * @example
-   * const call = channel.call({ label: 'lookup' });
-   * call.link({ key: () => `rpc:${request.id}` });
-   * return call.track(rpc.send(request));
-   */
-  call(options: WaitOptions): Wait;
-  /**
-   * Begins a task, with no parent, for a message that has arrived.
-   *
-   * @example
-   * const task = channel.receive({ name: 'lookup', key: () => `rpc:${request.id}` });
-   * try { return task.run(() => handler(request)); } finally { task.end(); }
-   */
-  receive(options: ReceiveOptions): Task;
-  /** Says that calls to `address` arrive here, so that reachable mode can find this agent. */
-  listen(address: string): void;
 }
 
 /** An adapter's tools for changing its target in a way that `agent.close()` undoes. */

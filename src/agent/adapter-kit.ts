@@ -1,5 +1,6 @@
 import { Arguments } from '../util/arguments.js';
 import { WeakList } from '../util/collections.js';
+import { messageOf } from '../util/errors.js';
 import type { AdapterKit, AnyFunction, Wait, WaitOptions } from './adapter-api.js';
 import { contextIn, outsideTasks, storage } from './context.js';
 import type { Ledger } from './ledger/ledger.js';
@@ -11,10 +12,6 @@ const scopeArguments = new Arguments('kit.scope');
 const waitArguments = new Arguments('kit.wait');
 const bindArguments = new Arguments('kit.bind');
 const guardArguments = new Arguments('kit.guard');
-
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
-}
 
 /** Gives `wrapper` the name, arity and other properties of `original`. */
 function disguise<F extends AnyFunction>(wrapper: F, original: AnyFunction): F {

@@ -1,13 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { Incident } from '../protocol/incident.js';
-import type {
-  AdapterKit,
-  Channel,
-  ChannelOptions,
-  RelevantEvent,
-  Resource,
-  ResourceOptions,
-} from './adapter-api.js';
+import type { AdapterKit, RelevantEvent, Resource, ResourceOptions } from './adapter-api.js';
+import type { Channel, ChannelOptions } from './channel-api.js';
 
 export interface AgentOptions {
   /** Default: `STILLPOINT_SERVICE`, then `OTEL_SERVICE_NAME`, then the package's name. */
@@ -33,6 +27,24 @@ export interface AgentEvents {
   stall: [incident: Incident];
   resolved: [incident: Incident];
   relevant: [event: RelevantEvent];
+}
+
+export interface VariableOptions<T> {
+  /** Return false for a change that cannot make a predicate true, so that it starts no evaluation. */
+  relevant?: ((value: T, previous: T) => boolean) | undefined;
+}
+
+/** A value of the application's that predicates can read: JSON of up to 64 KiB. */
+export interface Variable<T> {
+  readonly name: string;
+  /** It has changed since the last wave. */
+  readonly dirty: boolean;
+  /** The value is frozen. */
+  get(): T;
+  /** Keeps a copy. An equal value is no change. Throws, and changes nothing, if it is not JSON. */
+  set(value: T): void;
+  /** Sets it to what `change` returns, and returns that. */
+  update(change: (value: T) => T): T;
 }
 
 /** The agent's state. An entry is `dirty` if it has changed since a wave last read it. */
@@ -85,6 +97,14 @@ export interface Agent extends EventEmitter<AgentEvents> {
    */
   quorum<T>(k: number, fns: readonly (() => T | PromiseLike<T>)[]): Promise<T[]>;
   /**
+   * Creates a variable. Its name must be new in this agent.
+   *
+   * @example
+   * const balance = agent.variable('balance', 100);
+   * balance.update((value) => value - 10);
+   */
+  variable<T>(name: string, initial: T, options?: VariableOptions<T>): Variable<T>;
+  /**
    * Describes a lock or pool.
    *
    * @example
@@ -92,7 +112,7 @@ export interface Agent extends EventEmitter<AgentEvents> {
    */
   resource(options: ResourceOptions): Resource;
   /**
-   * Describes a way that calls travel.
+   * Describes a way that calls or messages travel.
    *
    * @example
    * const rpc = agent.channel({ name: 'rpc' });

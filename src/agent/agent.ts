@@ -1,22 +1,25 @@
 import { randomBytes } from 'node:crypto';
 import { EventEmitter } from 'node:events';
 import type { Incident } from '../protocol/incident.js';
+import { LIMITS } from '../protocol/limits.js';
 import { emitSafely, eventOf, printWarning } from '../report/emit.js';
 import { formatIncident } from '../report/text.js';
 import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
 import type { Clock } from '../util/clock.js';
 import { WeakList } from '../util/collections.js';
-import type {
-  AdapterKit,
-  Channel,
-  ChannelOptions,
-  Resource,
-  ResourceOptions,
-} from './adapter-api.js';
+import type { AdapterKit, Resource, ResourceOptions } from './adapter-api.js';
 import { Adapters } from './adapter-kit.js';
-import type { Agent, AgentEvents, AgentOptions, Inspection } from './agent-api.js';
+import type {
+  Agent,
+  AgentEvents,
+  AgentOptions,
+  Inspection,
+  Variable,
+  VariableOptions,
+} from './agent-api.js';
 import { breakVictim } from './breaking.js';
+import type { Channel, ChannelOptions } from './channel-api.js';
 import { runQuorum, runTask } from './child-tasks.js';
 import { outsideTasks } from './context.js';
 import { HeardIncidents } from './heard-incidents.js';
@@ -27,6 +30,7 @@ import { hookProcess } from './process-hooks.js';
 import { readSettings, type Settings } from './settings.js';
 import { TrackedChannel } from './tracked-channel.js';
 import { TrackedResource } from './tracked-resource.js';
+import { TrackedVariable } from './tracked-variable.js';
 import { Uplinks } from './uplinks.js';
 
 const WARNINGS_MAX = 100;
@@ -67,7 +71,10 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
       this.#uplinks.relevant();
       emitSafely(this, 'relevant', event);
     });
-    this.#unhook = hookProcess(() => this.#checkAtExit());
+    this.#unhook = hookProcess({
+      beforeExit: () => this.#checkAtExit(),
+      exit: () => this.#uplinks.sayGoodbye(),
+    });
   }
 
   get ready(): Promise<void> {
@@ -86,6 +93,28 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     for (const fn of fns) check.callback('each of fns', fn);
     check.integer('k', k, 1, fns.length);
     return runQuorum(this.#ledger, k, fns);
+  }
+
+  variable<T>(name: string, initial: T, options: VariableOptions<T> = {}): Variable<T> {
+    const check = new Arguments('agent.variable');
+    const { variables } = this.#ledger;
+    check.text('name', name);
+    check.expect(
+      name.length <= LIMITS.textLength,
+      `name to have at most ${LIMITS.textLength} characters`,
+      name,
+    );
+    check.options(options, ['relevant']);
+    check.optional('callback', options, 'relevant');
+    if (variables.has(name))
+      throw new TypeError(`agent.variable: expected a new name, got "${name}" again`);
+    if (variables.size >= LIMITS.variables) {
+      throw new RangeError(`agent.variable: expected at most ${LIMITS.variables} variables`);
+    }
+    return new TrackedVariable(this.#ledger, name, initial, options, () => {
+      if (this.listenerCount('relevant') === 0) return;
+      emitSafely(this, 'relevant', { kind: 'variable', service: this.service, name });
+    });
   }
 
   resource(options: ResourceOptions): Resource {
@@ -107,7 +136,12 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     check.options(options);
     check.text('name', options.name);
     check.optional('callback', options, 'relevant');
-    const channel = new TrackedChannel(this.#ledger, options, (to) => this.#uplinks.listen(to));
+    check.oneOf('delivery', options.delivery ?? 'acknowledged', [
+      'acknowledged',
+      'counted',
+      'queued',
+    ]);
+    const channel = new TrackedChannel(this.#ledger, options, this.#uplinks);
     this.#channels.add(channel);
     return channel;
   }
@@ -127,6 +161,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
   close(): Promise<void> {
     if (this.#closing) return this.#closing;
     this.#ledger.observer = undefined;
+    this.#uplinks.sayGoodbye();
     this.#adapters.close();
     this.#incidents.close();
     this.#unhook();

@@ -54,7 +54,7 @@ export class HeardIncidents {
     const ids = new Set<string>();
     for (const { waits } of ledger.tasks)
       for (const wait of waits ?? []) ids.add(ledger.idOf(wait));
-    for (const { id, holds } of ledger.contended) {
+    for (const { id, holds } of [...ledger.contended, ...ledger.servers]) {
       ids.add(id);
       for (const hold of holds) ids.add(ledger.idOf(hold));
     }

@@ -38,6 +38,10 @@ export function inspect(
       received,
       pending,
     })),
-    variables: [],
+    variables: [...ledger.variables.values()].map(({ name, value, version }) => ({
+      name,
+      dirty: isDirty(version),
+      value,
+    })),
   };
 }

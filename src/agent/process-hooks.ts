@@ -1,22 +1,31 @@
 import { storage } from './context.js';
 import { markRaces } from './race.js';
 
-const exitChecks = new Set<() => void>();
+export interface ExitHooks {
+  beforeExit(): void;
+  exit(): void;
+}
+
+const hooked = new Set<ExitHooks>();
 
 function beforeExit(): void {
-  for (const check of exitChecks) check();
+  for (const hooks of hooked) hooks.beforeExit();
+}
+
+function exit(): void {
+  for (const hooks of hooked) hooks.exit();
 }
 
 /** Installs what agents share in a process. Returns the undo; the last agent to close removes it all. */
-export function hookProcess(checkAtExit: () => void): () => void {
-  if (exitChecks.size === 0) process.on('beforeExit', beforeExit);
-  exitChecks.add(checkAtExit);
+export function hookProcess(hooks: ExitHooks): () => void {
+  if (hooked.size === 0) process.on('beforeExit', beforeExit).on('exit', exit);
+  hooked.add(hooks);
   const unmarkRaces = markRaces();
   return () => {
     unmarkRaces();
-    exitChecks.delete(checkAtExit);
-    if (exitChecks.size > 0) return;
-    process.off('beforeExit', beforeExit);
+    hooked.delete(hooks);
+    if (hooked.size > 0) return;
+    process.off('beforeExit', beforeExit).off('exit', exit);
     storage.disable();
   };
 }

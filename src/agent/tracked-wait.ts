@@ -1,14 +1,7 @@
 import { NO_TASK } from '../protocol/entries.js';
 import { Arguments } from '../util/arguments.js';
-import type {
-  Channel,
-  Hold,
-  Link,
-  Resource,
-  SharedLock,
-  SlotOptions,
-  Wait,
-} from './adapter-api.js';
+import type { Hold, Link, Resource, SharedLock, SlotOptions, Wait } from './adapter-api.js';
+import type { Channel } from './channel-api.js';
 import { type Context, contextIn, storage } from './context.js';
 import { attempt, type Label, type Ledger } from './ledger/ledger.js';
 import { ResourceRecord } from './ledger/resource.js';
@@ -124,7 +117,7 @@ export class TrackedWait extends WaitRecord implements Wait {
     blockArguments.expect(Array.isArray(lock.heldBy), 'heldBy to be an array', lock.heldBy);
     if (this.ended || this.brokenBy) return;
     const wait = this.#occupancy?.wait ?? this;
-    if (lock.heldBy.length === 0) wait.link(undefined);
+    if (lock.heldBy.length === 0 && !lock.servedBy) wait.link(undefined);
     else wait.forSlots(sharedLockIn(this.ledger, lock, this.filter), 1, 0);
   }
 

@@ -4,12 +4,14 @@ import { type Notice, PROTOCOL_VERSION } from '../protocol/messages.js';
 import { EmbeddedUplink } from '../transport/in-memory.js';
 import { keepAlive } from '../transport/system-clock.js';
 import type { SendUp, Session, Uplink, UplinkHost } from '../transport/uplink.js';
-import { messageOf } from './adapter-kit.js';
+import { messageOf } from '../util/errors.js';
 import { gatherEvidence } from './await-chains.js';
 import { outsideTasks } from './context.js';
+import { countedTallies } from './ledger/conditions.js';
 import type { Ledger } from './ledger/ledger.js';
 import { LedgerSource } from './ledger/source.js';
 import type { Settings } from './settings.js';
+import type { Directory } from './tracked-queue.js';
 import { verifyLocks } from './verify-locks.js';
 
 interface Joined {
@@ -24,16 +26,19 @@ export interface UplinksOwner {
 
 /** Someone who awaits `ready` has asked to wait, but a missing coordinator must not hold them long. */
 const READY_KEEP_ALIVE_MS = 3000;
+/** An agent older than this was running before it could join, and so may others have been. */
+const FRESH_MS = 2000;
 
 /** An agent's coordinators. While none outside is joined, an embedded one stands in. */
-export class Uplinks {
+export class Uplinks implements Directory {
   readonly #remotes: Uplink[] = [];
   readonly #remoteSessions = new Set<Joined>();
   readonly #embeddedSessions = new Set<Joined>();
-  readonly #addresses = new Set<string>();
+  readonly #addresses = new Map<string, number>();
   readonly #ready: Promise<void>;
   #embedded: EmbeddedUplink | undefined;
   #becomeReady: (() => void) | undefined;
+  readonly #startedAt: number;
   #final = false;
   #closed = false;
 
@@ -42,6 +47,7 @@ export class Uplinks {
     private readonly settings: Settings,
     private readonly owner: UplinksOwner,
   ) {
+    this.#startedAt = ledger.clock.now();
     this.#ready = new Promise((resolve) => {
       this.#becomeReady = resolve;
     });
@@ -68,10 +74,26 @@ export class Uplinks {
     for (const { responder } of sessions) responder.relevant();
   }
 
-  listen(address: string): void {
-    if (this.#addresses.has(address) || this.#addresses.size >= LIMITS.addresses) return;
-    const addresses = [...this.#addresses.add(address)];
-    for (const { send } of this.#remoteSessions) send(undefined, { type: 'listening', addresses });
+  has(address: string): boolean {
+    return this.#addresses.has(address);
+  }
+
+  add(address: string): () => void {
+    const adjust = (by: number): void => {
+      const known = this.#addresses.size;
+      const users = (this.#addresses.get(address) ?? 0) + by;
+      if (users > 0) this.#addresses.set(address, users);
+      else this.#addresses.delete(address);
+      if (known !== this.#addresses.size)
+        this.#tell({ type: 'listening', addresses: this.#listed() });
+    };
+    adjust(1);
+    return () => adjust(-1);
+  }
+
+  /** Without it, a coordinator cannot tell an agent that is done from one that is cut off. */
+  sayGoodbye(): void {
+    this.#tell({ type: 'goodbye', tallies: countedTallies(this.ledger) });
   }
 
   /** The event loop has emptied. If for good, whatever stands still stays so, and nothing is inferred. */
@@ -86,6 +108,14 @@ export class Uplinks {
     this.#closed = true;
     this.#joinedOnce();
     await Promise.all([this.#embedded, ...this.#remotes].map((uplink) => uplink?.close()));
+  }
+
+  #listed(): string[] {
+    return [...this.#addresses.keys()].slice(0, LIMITS.addresses);
+  }
+
+  #tell(message: Parameters<SendUp>[1]): void {
+    for (const { send } of this.#remoteSessions) send(undefined, message);
   }
 
   #joinedOnce(): void {
@@ -106,7 +136,8 @@ export class Uplinks {
         version: PROTOCOL_VERSION,
         instance: this.ledger.instance,
         service: this.settings.service,
-        addresses: [...this.#addresses],
+        addresses: this.#listed(),
+        rejoining: this.ledger.clock.now() - this.#startedAt > FRESH_MS,
       }),
       joined: (send) => this.#session(sessions, send),
       warn: this.owner.warn,
@@ -119,6 +150,7 @@ export class Uplinks {
     const failed = (error: unknown): void => owner.warn(`a wave failed (${messageOf(error)}).`);
     const source = new LedgerSource(ledger, {
       ...settings,
+      relevant: (watch) => joined.responder.relevant(watch),
       isFinal: () => this.#final && !remote,
       explain: (reached, done) => {
         verifyLocks(reached, ledger.clock)
@@ -136,7 +168,7 @@ export class Uplinks {
       this.#embedded = undefined;
       // An address may have been added between the hello and the welcome.
       if (this.#addresses.size > 0)
-        send(undefined, { type: 'listening', addresses: [...this.#addresses] });
+        send(undefined, { type: 'listening', addresses: this.#listed() });
     }
     return {
       receive: (from, message) => {

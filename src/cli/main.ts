@@ -1,14 +1,25 @@
 #!/usr/bin/env node
+import { pathToFileURL } from 'node:url';
 import { Command } from 'commander';
-import { createCoordinator } from '../coordinator/index.js';
+import { type CoordinatorOptions, createCoordinator } from '../coordinator/index.js';
 import { printWarning } from '../report/emit.js';
 import { formatIncident } from '../report/text.js';
 
-async function serve(options: { port: string; host: string }): Promise<void> {
+async function loadConfig(file: string): Promise<CoordinatorOptions> {
+  const config: unknown = (await import(pathToFileURL(file).href)).default;
+  if (typeof config === 'object' && config !== null) return config;
+  throw new TypeError(
+    `${file}: expected a default export such as { predicates: { name: predicate } }`,
+  );
+}
+
+async function serve(options: { port?: string; host?: string; config?: string }): Promise<void> {
+  const config = options.config === undefined ? {} : await loadConfig(options.config);
   const coordinator = await createCoordinator({
-    port: options.port.trim() === '' ? Number.NaN : Number(options.port),
-    host: options.host,
-    token: process.env.STILLPOINT_TOKEN?.trim() || undefined,
+    ...config,
+    port: options.port === undefined ? config.port : Number(options.port.trim() || Number.NaN),
+    host: options.host ?? config.host,
+    token: process.env.STILLPOINT_TOKEN?.trim() || config.token,
   });
   for (const event of ['deadlock', 'leak', 'stall', 'resolved'] as const) {
     coordinator.on(event, (incident) => console.log('\n%s', formatIncident(incident)));
@@ -23,8 +34,9 @@ const program = new Command('stillpoint').description(
 program
   .command('serve')
   .description('run a coordinator, and print each incident')
-  .option('--port <port>', 'the port to listen on; 0 picks a free one', '7450')
-  .option('--host <host>', 'the address to listen on', '127.0.0.1')
+  .option('--port <port>', 'the port to listen on; 0 picks a free one (default: 7450)')
+  .option('--host <host>', 'the address to listen on (default: 127.0.0.1)')
+  .option('--config <file>', "a module whose default export is createCoordinator's options")
   .action(serve);
 program.parseAsync().catch((error: Error) => {
   printWarning(error.message);

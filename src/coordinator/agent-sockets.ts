@@ -2,6 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
 import type { Initiator } from '../detection/initiator.js';
+import type { Departure } from '../detection/roster.js';
 import { LIMITS } from '../protocol/limits.js';
 import { PROTOCOL_VERSION, type ToAgent, type ToCoordinator } from '../protocol/messages.js';
 import { decode, toCoordinator } from '../protocol/schemas.js';
@@ -65,19 +66,22 @@ export class AgentSockets {
     return systemClock.after(HEARTBEAT_MS, () => {
       for (const peer of this.#peers) {
         const limit = peer.instance === undefined ? HELLO_HEARTBEATS_MAX : MISSED_HEARTBEATS_MAX;
-        if (++peer.missedHeartbeats > limit) peer.socket.terminate();
-        else peer.socket.ping();
+        if (++peer.missedHeartbeats <= limit) peer.socket.ping();
+        else {
+          this.#leave(peer, 'silent');
+          peer.socket.terminate();
+        }
       }
       this.#cancelHeartbeat = this.#beat();
     });
   }
 
-  #leave(peer: Peer): void {
+  #leave(peer: Peer, departure: Departure = 'closed'): void {
     const { instance } = peer;
     if (instance === undefined) return;
     peer.instance = undefined;
     this.#joined.delete(instance);
-    this.initiator.leave(instance);
+    this.initiator.leave(instance, departure);
   }
 
   #receive(peer: Peer, json: string): void {

@@ -1,5 +1,7 @@
 import type { EventEmitter } from 'node:events';
+import type { Detection, Predicate } from '../detection/predicate.js';
 import type { Incident } from '../protocol/incident.js';
+import type { ServicesOption } from './predicates.js';
 
 export interface CoordinatorOptions {
   /** 0 picks a free one. Default: 7450. */
@@ -14,7 +16,22 @@ export interface CoordinatorOptions {
   algorithm?: 'bounded' | 'basic' | undefined;
   /** How long a wave waits for an agent before it goes on without. Default: 1000. */
   waveTimeoutMs?: number | undefined;
+  /** Predicates that `detect` can be given by name, here and through `connect()`. */
+  predicates?: Record<string, Predicate> | undefined;
 }
+
+export interface ConnectOptions {
+  token?: string | undefined;
+}
+
+export interface WaitingOptions {
+  /** If it fires first, the promise rejects with an AbortError that says what stood in the way. */
+  signal?: AbortSignal | undefined;
+  /** Hears what stands in the way, as it changes. */
+  onProgress?: ((reasons: string[]) => void) | undefined;
+}
+
+export interface DrainedOptions extends WaitingOptions, ServicesOption {}
 
 export interface CoordinatorEvents {
   /** Raised once, and once more with the same id if `suspected` becomes `confirmed`. */
@@ -24,7 +41,8 @@ export interface CoordinatorEvents {
   resolved: [incident: Incident];
 }
 
-export interface Coordinator extends EventEmitter<CoordinatorEvents> {
+/** What a coordinator offers, here or from another process. */
+export interface Connection extends EventEmitter<CoordinatorEvents> {
   /** The address to give to agents. */
   readonly url: string;
   /**
@@ -34,6 +52,30 @@ export interface Coordinator extends EventEmitter<CoordinatorEvents> {
    * for (const incident of await coordinator.check()) console.log(formatIncident(incident));
    */
   check(): Promise<Incident[]>;
+  /**
+   * Resolves once no task is active, no call is pending, and every watched queue is empty.
+   *
+   * @example
+   * await coordinator.drained({ services: ['api', 'worker'], signal: AbortSignal.timeout(30_000) });
+   */
+  drained(options?: DrainedOptions): Promise<void>;
+  /**
+   * Resolves once the coordinator's predicate of this name holds.
+   *
+   * @example
+   * await coordinator.detect('migrated');
+   */
+  detect(name: string, options?: WaitingOptions): Promise<Detection>;
   /** Safe to call twice. */
   close(): Promise<void>;
+}
+
+export interface Coordinator extends Connection {
+  /**
+   * Resolves once the predicate holds. Rejects if it throws.
+   *
+   * @example
+   * await coordinator.detect(anyOf(terminated(), virtualTimePast(100)));
+   */
+  detect(predicate: Predicate | string, options?: WaitingOptions): Promise<Detection>;
 }

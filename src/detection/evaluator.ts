@@ -16,15 +16,16 @@ export interface Watch {
   first(requesters: ReadonlySet<string>): Omit<WavePlan, 'watch' | 'follows'>;
   second(firstReports: Report[]): Query;
   conclude(secondReports: Report[]): Outcome;
+  /** Whether this agent's request is worth an evaluation. The next one serves it in any case. */
+  accepts?(instance: string): boolean;
 }
 
 /** BasicLSPD repeats evaluations. BoundedLSPD evaluates at the start, and then only on request. */
 export type Algorithm = 'basic' | 'bounded';
 
 const BASIC_PAUSE_MS = 10;
-/** A busy, healthy system asks all the time. After a burst it gets one evaluation an interval. */
+/** A busy, healthy system asks all the time. After a burst it gets one evaluation each `paceMs`. */
 const PACE_BURST = 20;
-const PACE_INTERVAL_MS = 100;
 /** Leads are followed at once, up to this many in a row. Each is two calls further down a chain. */
 const LEADS_MAX = 32;
 
@@ -46,6 +47,7 @@ export class Evaluator {
     private readonly waves: Waves,
     private readonly clock: Clock,
     private readonly algorithm: Algorithm,
+    private readonly paceMs: number,
   ) {
     this.#creditAt = clock.now();
   }
@@ -56,6 +58,10 @@ export class Evaluator {
     if (this.#pending) return;
     this.#pending = true;
     if (!this.#serving) this.#startPaced();
+  }
+
+  requestFrom(instance: string): void {
+    if (this.watch.accepts?.(instance) !== false) this.request([instance]);
   }
 
   /** Evaluates without pacing, and calls back once no lead is left to follow. */
@@ -74,11 +80,11 @@ export class Evaluator {
 
   #startPaced(): void {
     const now = this.clock.now();
-    this.#credit = Math.min(PACE_BURST, this.#credit + (now - this.#creditAt) / PACE_INTERVAL_MS);
+    this.#credit = Math.min(PACE_BURST, this.#credit + (now - this.#creditAt) / this.paceMs);
     this.#creditAt = now;
     this.#credit -= 1;
     if (this.#credit >= 0) this.#start();
-    else this.#startAfter(-this.#credit * PACE_INTERVAL_MS);
+    else this.#startAfter(-this.#credit * this.paceMs);
   }
 
   #startAfter(delayMs: number): void {

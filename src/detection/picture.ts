@@ -31,6 +31,7 @@ export class Picture {
   readonly #handlers = new Map<string, number>();
   readonly #resources = new Map<string, { report: Report; resource: ResourceEntry }>();
   readonly #claims = new Map<string, { report: Report; hold: HoldEntry } | undefined>();
+  readonly #servers = new Map<string, string[]>();
   readonly #holds = new Map<string, number>();
   readonly #demands = new Map<string, Map<number, number>>();
 
@@ -51,7 +52,8 @@ export class Picture {
       }
     }
     this.lines = [...this.#resources.values()].flatMap(
-      ({ resource }) => this.#demand(resource.id, resource.capacity) ?? [],
+      ({ resource }) =>
+        (resource.waiters > 0 ? this.#demand(resource.id, resource.capacity) : []) ?? [],
     );
   }
 
@@ -75,6 +77,8 @@ export class Picture {
 
   /** Each agent that waits for a shared lock reports it, with its own part of the line. */
   #addResource(report: Report, resource: ResourceEntry): void {
+    for (const key of resource.serves ?? [])
+      getOrCreate(this.#servers, key, () => []).push(resource.id);
     const known = this.#resources.get(resource.id);
     const waiters = resource.waiters + (known?.resource.waiters ?? 0);
     const older = known && known.resource.stillMs > resource.stillMs ? known : { report, resource };
@@ -165,6 +169,19 @@ export class Picture {
   }
 
   #sharedLock(report: Report, resource: ResourceEntry, heldBy: string[]): number {
+    if (resource.consumers !== undefined) {
+      const node: Node = { kind: 'resource', report, resource };
+      const servers = this.#servers.get(heldBy[0] as string) ?? [];
+      if (servers.length === 0 && resource.consumers > 0)
+        return this.#addUnlinked(node, heldBy[0] as string);
+      // A consumer that the broker knows and no agent does can move.
+      const need = servers.length === resource.consumers ? 1 : 0;
+      return this.#addThreshold(
+        node,
+        need,
+        servers.map((id) => this.#demand(id, 1)),
+      );
+    }
     const holders = heldBy.map((key) => {
       if (!this.#claims.has(key))
         return this.#addUnlinked({ kind: 'resource', report, resource }, key);

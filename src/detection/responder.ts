@@ -1,10 +1,10 @@
 import {
   DEADLOCK_WATCH,
-  type Query,
   type Reading,
   type Reply,
   type Report,
   type Request,
+  type Unwatch,
   type Wave,
 } from '../protocol/messages.js';
 import { getOrCreate, trim } from '../util/collections.js';
@@ -16,7 +16,8 @@ export interface Source {
    * Reads in one step, now or later. Entries changed after version `since` are dirty, and all are if
    * it is undefined. `version` is the state's version at that step.
    */
-  read(query: Query, since: number | undefined, done: ReadDone): void;
+  read(wave: Wave, since: number | undefined, done: ReadDone): void;
+  forget(watch: string): void;
 }
 export type ReadDone = (reading: Reading, version: number) => void;
 
@@ -63,9 +64,13 @@ export class Responder {
     this.send(undefined, { type: 'request', watch });
   }
 
-  receive(from: string | undefined, message: Wave | Reply): void {
+  receive(from: string | undefined, message: Wave | Reply | Unwatch): void {
     if (message.type === 'wave') this.#wave(from, message);
-    else this.#gather(message.id, message.reports);
+    else if (message.type === 'reply') this.#gather(message.id, message.reports);
+    else {
+      this.#watches.delete(message.watch);
+      this.source.forget(message.watch);
+    }
   }
 
   #state(watch: string): WatchState {
@@ -94,7 +99,7 @@ export class Responder {
     }
     const isFirst = wave.follows === undefined;
     const since = !isFirst && state.mark?.wave === wave.follows ? state.mark?.version : undefined;
-    this.source.read(wave.query, since, (reading, version) => {
+    this.source.read(wave, since, (reading, version) => {
       if (state.latestWave === wave.id) {
         if (isFirst) this.#served(state, wave.id, version);
         else if (state.status === 'serving') this.#finished(state, wave.watch);

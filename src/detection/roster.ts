@@ -1,3 +1,7 @@
+import { COUNTED_ADDRESS, QUEUE_ADDRESS, type Tally } from '../protocol/state.js';
+import type { Clock } from '../util/clock.js';
+import { getOrCreate, trim } from '../util/collections.js';
+
 export interface Member {
   readonly instance: string;
   readonly service: string;
@@ -6,9 +10,100 @@ export interface Member {
   silent: boolean;
 }
 
-/** The agents that an initiator knows. */
+/** An agent that left without a goodbye. It may be dead, or only cut off. */
+export interface Vanished extends Member {
+  /** Until then it is presumed alive, and so not idle. */
+  readonly expectedUntil: number;
+}
+
+/** `closed`: its connection ended, as on a crash. `silent`: it stopped answering, as on a freeze. */
+export type Departure = 'closed' | 'silent' | { goodbye: Tally[] };
+
+/** Longer than an agent's longest pause between two attempts to join. */
+export const REJOIN_MS = 3000;
+const SILENT_EXPECTED_MS = 60 * 60_000;
+const VANISHED_MAX = 10_000;
+
+/** The agents that an initiator knows, and what those that have gone left in doubt. */
 export class Roster {
   readonly members = new Map<string, Member>();
+  /** The final counts of agents that said goodbye, by channel. */
+  readonly farewells = new Map<string, Tally>();
+  readonly #vanished = new Map<string, Vanished>();
+  readonly #startedAt: number;
+  #metNewcomer = false;
+  #metVeteran = false;
+
+  constructor(private readonly clock: Clock) {
+    this.#startedAt = clock.now();
+  }
+
+  /** A new coordinator cannot tell an empty system from one whose agents are about to dial again. */
+  get settled(): boolean {
+    return (
+      (this.#metNewcomer && !this.#metVeteran) || this.clock.now() - this.#startedAt >= REJOIN_MS
+    );
+  }
+
+  add(member: Member, rejoining: boolean): void {
+    this.members.set(member.instance, member);
+    const known = this.#vanished.delete(member.instance);
+    if (rejoining && !known) this.#metVeteran = true;
+    else this.#metNewcomer = true;
+    this.readdress(member, member.addresses);
+  }
+
+  readdress(member: Member, addresses: readonly string[]): void {
+    member.addresses = addresses;
+    // A queue that has a watcher again is no longer in doubt.
+    const queues = new Set(addresses.filter((address) => address.startsWith(QUEUE_ADDRESS)));
+    if (queues.size === 0) return;
+    for (const gone of this.#vanished.values()) {
+      gone.addresses = gone.addresses.filter((address) => !queues.has(address));
+    }
+  }
+
+  remove(instance: string, departure: Departure): boolean {
+    const member = this.members.get(instance);
+    if (!member) return false;
+    this.members.delete(instance);
+    if (typeof departure === 'object') {
+      for (const { channel, sent, received } of departure.goodbye) {
+        const sum = getOrCreate(this.farewells, channel, () => ({ channel, sent: 0, received: 0 }));
+        sum.sent += sent;
+        sum.received += received;
+      }
+      trim(this.farewells, VANISHED_MAX);
+      return true;
+    }
+    const watched = new Set([...this.members.values()].flatMap((other) => other.addresses));
+    const addresses = member.addresses.filter(
+      (a) => a.startsWith(COUNTED_ADDRESS) || (a.startsWith(QUEUE_ADDRESS) && !watched.has(a)),
+    );
+    const expectedUntil =
+      this.clock.now() + (departure === 'closed' ? REJOIN_MS : SILENT_EXPECTED_MS);
+    this.#vanished.set(instance, { ...member, addresses, silent: true, expectedUntil });
+    trim(this.#vanished, VANISHED_MAX);
+    return true;
+  }
+
+  /** Agents that are not here and may yet be alive. */
+  expected(): Vanished[] {
+    const now = this.clock.now();
+    return [...this.#vanished.values()].filter((gone) => gone.expectedUntil > now);
+  }
+
+  /** The queues, or counted channels, that vanished agents have left unaccounted for. */
+  orphans(prefix: string): { service: string; name: string }[] {
+    const now = this.clock.now();
+    return [...this.#vanished.values()]
+      .filter((gone) => now - gone.expectedUntil < SILENT_EXPECTED_MS)
+      .flatMap(({ service, addresses }) =>
+        addresses
+          .filter((a) => a.startsWith(prefix))
+          .map((a) => ({ service, name: a.slice(prefix.length) })),
+      );
+  }
 
   answering(instances: Iterable<string> = this.members.keys()): string[] {
     return [...instances].filter((instance) => this.members.get(instance)?.silent === false);

@@ -1,5 +1,6 @@
 import { NO_TASK } from '../protocol/entries.js';
 import type { IncidentResource, IncidentTask } from '../protocol/incident.js';
+import { sumOf } from '../util/collections.js';
 import { digest } from '../util/digest.js';
 import type { Deadlock } from './deadlocks.js';
 import { describeHold, describeResource, describeTasks, type Finding, keysOf } from './describe.js';
@@ -8,31 +9,60 @@ import type { Of, Picture } from './picture.js';
 /** Each costs a walk of the graph. The rest are found by later evaluations, or share a cause. */
 const STANDSTILLS_MAX = 100;
 
+interface Supply {
+  holds: Of<'hold'>[];
+  /** Every slot is taken, by a holder that we know. */
+  full: boolean;
+  stillMs: number;
+}
+
+/** A queue's slots are its consumers'. */
+function supplyOf(picture: Picture, line: number): Supply {
+  const { resource } = picture.nodes[line] as Of<'resource'>;
+  const next = picture.graph.successors(line);
+  if (resource.consumers === undefined) {
+    const holds = picture.select('hold', next);
+    const full = sumOf(holds, ({ hold }) => hold.weight) >= resource.capacity;
+    return { holds, full, stillMs: resource.stillMs };
+  }
+  const servers = next.map((server) => supplyOf(picture, server));
+  // With a consumer out of sight, slots may be changing hands for all we know.
+  const known = servers.length === resource.consumers;
+  return {
+    holds: servers.flatMap((server) => server.holds),
+    full: known && servers.every((server) => server.full),
+    stillMs: known
+      ? servers.reduce((ms, server) => Math.min(ms, server.stillMs), resource.stillMs)
+      : 0,
+  };
+}
+
 /** For how much longer the line must stand before it is a leak: Infinity if it is not becoming one. */
 function untilLeak(picture: Picture, line: number): number {
-  const { report, resource } = picture.nodes[line] as Of<'resource'>;
-  const holds = picture.select('hold', picture.graph.successors(line));
-  if (holds.length === 0 || holds.length < (resource.heldBy?.length ?? 0)) return Infinity;
-  const ageMs = holds.reduce(
-    (ms, { hold }) => Math.min(ms, hold.abandonedMs ?? -1),
-    resource.stillMs,
-  );
-  if (ageMs < 0) return Infinity;
+  const { report } = picture.nodes[line] as Of<'resource'>;
+  const { holds, full, stillMs } = supplyOf(picture, line);
+  const ageMs = holds.reduce((ms, { hold }) => Math.min(ms, hold.abandonedMs ?? -1), stillMs);
+  if (holds.length === 0 || !full || ageMs < 0) return Infinity;
   return report.waits?.final ? 0 : (report.waits?.suspectAfterMs ?? Infinity) - ageMs;
 }
 
-function isStalled(picture: Picture, line: number): boolean {
+function untilStall(picture: Picture, line: number): number {
   const { report, resource } = picture.nodes[line] as Of<'resource'>;
   // With no slots at all, it is a signal that nobody has given.
-  if (!report.waits || resource.capacity === 0) return false;
-  return report.waits.final || resource.stillMs >= report.waits.stallAfterMs;
+  if (!report.waits || resource.capacity === 0) return Infinity;
+  return report.waits.final ? 0 : report.waits.stallAfterMs - supplyOf(picture, line).stillMs;
 }
 
 /** The line's holders and what they wait for, as far as the next line. */
 function causesOf(picture: Picture, line: number): number[] {
-  const found = new Set([line]);
+  const { resource } = picture.nodes[line] as Of<'resource'>;
+  const own = new Set([
+    line,
+    ...(resource.consumers === undefined ? [] : picture.graph.successors(line)),
+  ]);
+  const found = new Set(own);
   for (const node of found) {
-    if (node !== line && picture.nodes[node]?.kind === 'resource') continue;
+    if (!own.has(node) && picture.nodes[node]?.kind === 'resource') continue;
     for (const next of picture.graph.successors(node)) found.add(next);
   }
   return [...found];
@@ -107,8 +137,12 @@ export function findStandstills(
     const remainingMs = untilLeak(picture, line);
     if (remainingMs <= 0) leaks.push(line);
     else dueInMs = Math.min(dueInMs, remainingMs);
+    // An agent times its own lines, but cannot see when a queue's consumers last moved.
+    const isQueue = (picture.nodes[line] as Of<'resource'>).resource.consumers !== undefined;
+    const stallMs = isQueue ? untilStall(picture, line) : 0;
+    if (stallMs > 0) dueInMs = Math.min(dueInMs, stallMs);
   }
-  let stalls = picture.lines.filter((line) => isStalled(picture, line));
+  let stalls = picture.lines.filter((line) => untilStall(picture, line) <= 0);
   if (stalls.length > 0) {
     const covered = graph.behind(
       deadlocks

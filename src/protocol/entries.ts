@@ -52,8 +52,9 @@ export interface HoldEntry {
   site?: Site | undefined;
 }
 
-/** Keys that name the holder of a shared lock begin with this. All others name a handler. */
+/** Keys name the holder of a shared lock, or the consumers of a queue, or else a handler. */
 export const LOCK_KEY = 'lock:';
+export const QUEUE_KEY = 'queue:';
 
 /** A hold that answers to a key of a shared lock. */
 export interface ClaimEntry {
@@ -77,6 +78,10 @@ export interface ResourceEntry {
   stillMs: number;
   /** Set for a shared lock, in place of `holds`. Its id is the same at every agent. */
   heldBy?: string[] | undefined;
+  /** Set if the shared lock is a queue, whose one key is in `heldBy`: the consumers that the broker knows. */
+  consumers?: number | undefined;
+  /** A key for each consumer that these are the slots of. */
+  serves?: string[] | undefined;
   doubt?: string | undefined;
   note?: string | undefined;
   front?: { name: string; site?: Site | undefined } | undefined;

@@ -7,7 +7,13 @@ export const LIMITS = {
   entries: 20_000,
   /** Call keys in one wave. */
   keys: 20_000,
-  addresses: 256,
+  addresses: 1_000,
+  variables: 10_000,
+  /** Queries that one coordinator serves at a time. */
+  watches: 1_000,
+  /** A message from `connect()`, and one to it. */
+  callBytes: 1024 * 1024,
+  resultBytes: 256 * 1024 * 1024,
   /** Tasks that one agent tracks at a time, and likewise waits outside any task. */
   tasks: 1_000_000,
   openIncidents: 1_000,

@@ -1,5 +1,6 @@
 import type { WaitsQuery, WaitsReading } from './entries.js';
 import type { Incident } from './incident.js';
+import type { Answer, Condition, Tally } from './state.js';
 
 /** Raised only for a change that an older peer would misread. Unknown fields are ignored. */
 export const PROTOCOL_VERSION = 1;
@@ -12,11 +13,13 @@ export type Topology = 'star' | 'tree' | 'ring';
 /** What a wave asks for. */
 export interface Query {
   waits?: WaitsQuery | undefined;
+  conditions?: Condition[] | undefined;
 }
 
 /** One agent's answer, part for part. */
 export interface Reading {
   waits?: WaitsReading | undefined;
+  answers?: Answer[] | undefined;
 }
 
 export interface Report extends Reading {
@@ -30,6 +33,8 @@ export interface Hello {
   instance: string;
   service: string;
   addresses: string[];
+  /** It was running for a while before it could join. */
+  rejoining?: boolean | undefined;
 }
 
 export interface Wave {
@@ -72,10 +77,22 @@ export interface Notice {
   victim?: string | undefined;
 }
 
+/** A watch is over. */
+export interface Unwatch {
+  type: 'unwatch';
+  watch: string;
+}
+
+/** The agent is closing, or its process is exiting. `tallies` are its counted channels' last. */
+export interface Goodbye {
+  type: 'goodbye';
+  tallies: Tally[];
+}
+
 export interface Welcome {
   type: 'welcome';
   version: number;
 }
 
-export type ToCoordinator = Hello | Reply | Request | Listening;
-export type ToAgent = Welcome | Wave | Reply | Notice;
+export type ToCoordinator = Hello | Reply | Request | Listening | Goodbye;
+export type ToAgent = Welcome | Wave | Reply | Notice | Unwatch;

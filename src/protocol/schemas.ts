@@ -1,8 +1,10 @@
 import * as v from 'valibot';
+import { isShallow } from '../util/json.js';
 import type { ResourceEntry, TaskEntry } from './entries.js';
 import type { Incident } from './incident.js';
 import { LIMITS } from './limits.js';
 import type { Query, Report, ToAgent, ToCoordinator } from './messages.js';
+import type { Answer, Condition, Json } from './state.js';
 
 type Schema<T> = v.GenericSchema<unknown, T>;
 
@@ -65,17 +67,71 @@ const resource: Schema<ResourceEntry> = v.object({
   holds: v.array(hold),
   stillMs: amount,
   heldBy: v.optional(ids),
+  consumers: v.optional(count),
+  serves: v.optional(ids),
   note: v.optional(text),
   front,
 });
 
+const json = v.custom<Json>((value) => isShallow(value));
+const finite = v.pipe(v.number(), v.finite());
+const services = v.optional(v.array(text));
+const tallies = v.array(v.object({ channel: text, sent: count, received: count }));
+
+const condition: Schema<Condition> = v.variant('kind', [
+  v.object({
+    kind: v.literal('variables'),
+    services,
+    names: v.array(text),
+    until: v.optional(v.record(text, json)),
+  }),
+  v.object({ kind: v.literal('idle'), services }),
+  v.object({ kind: v.literal('time'), services, clock: text, past: finite }),
+]);
+
+const answer: Schema<Answer> = v.variant('kind', [
+  v.object({
+    kind: v.literal('variables'),
+    ruledOut: flag,
+    values: v.array(v.object({ name: text, value: json, dirty: flag })),
+  }),
+  v.object({
+    kind: v.literal('idle'),
+    ruledOut: flag,
+    dirty: flag,
+    version: count,
+    busy: v.array(text),
+    tallies,
+    queues: v.array(
+      v.object({
+        key: id,
+        name: text,
+        consumers: count,
+        active: count,
+        pending: v.optional(count),
+        brokerConsumers: v.optional(count),
+        detail: v.optional(text),
+      }),
+    ),
+  }),
+  v.object({
+    kind: v.literal('time'),
+    ruledOut: flag,
+    past: v.optional(flag),
+    tallies,
+    floor: v.optional(finite),
+  }),
+]);
+
 const query: Schema<Query> = v.object({
   waits: v.optional(v.object({ keys: ids, explain: flag })),
+  conditions: v.optional(v.array(condition)),
 });
 
 const report: Schema<Report> = v.object({
   instance: id,
   service: text,
+  answers: v.optional(v.array(answer)),
   waits: v.optional(
     v.object({
       tasks: v.array(task),
@@ -149,13 +205,22 @@ export const incidentSchema: Schema<Incident> = v.object({
 const reply = v.object({ type: v.literal('reply'), id: count, reports: v.array(report) });
 
 export const toCoordinator: Schema<ToCoordinator> = v.variant('type', [
-  v.object({ type: v.literal('hello'), version: count, instance: id, service: text, addresses }),
+  v.object({
+    type: v.literal('hello'),
+    version: count,
+    instance: id,
+    service: text,
+    addresses,
+    rejoining: v.optional(flag),
+  }),
+  v.object({ type: v.literal('goodbye'), tallies }),
   reply,
   v.object({ type: v.literal('request'), watch: id }),
   v.object({ type: v.literal('listening'), addresses }),
 ]);
 
 export const toAgent: Schema<ToAgent> = v.variant('type', [
+  v.object({ type: v.literal('unwatch'), watch: id }),
   v.object({ type: v.literal('welcome'), version: count }),
   v.object({
     type: v.literal('wave'),

@@ -6,7 +6,7 @@ import { decode, toAgent } from '../protocol/schemas.js';
 import type { Cancel, Clock } from '../util/clock.js';
 import { keepAlive } from './system-clock.js';
 import type { Session, Uplink, UplinkHost } from './uplink.js';
-import { CLOSE, CONNECT_PATH, HEARTBEAT_MS, refuse, sendMessage } from './websocket.js';
+import { CLOSE, CONNECT_PATH, endpointOf, HEARTBEAT_MS, refuse, sendMessage } from './websocket.js';
 
 const RETRY_MIN_MS = 100;
 const RETRY_MAX_MS = 2000;
@@ -45,8 +45,7 @@ export class WebSocketUplink implements Uplink {
   }
 
   #dial(): void {
-    const url = new URL(this.url.pathname.replace(/\/$/, '') + CONNECT_PATH, this.url);
-    const socket = new WebSocket(url, {
+    const socket = new WebSocket(endpointOf(this.url, CONNECT_PATH), {
       headers: this.token ? { authorization: `Bearer ${this.token}` } : {},
       maxPayload: LIMITS.messageBytes,
       perMessageDeflate: false,

@@ -18,3 +18,8 @@ export function sendMessage(socket: WebSocket, message: object): void {
 export function refuse(socket: WebSocket, reason: string): void {
   socket.close(CLOSE.refused, reason.replace(/[^ -~]/g, '?').slice(0, 123));
 }
+
+/** A coordinator may be served under a path. */
+export function endpointOf(coordinator: URL, path: string): URL {
+  return new URL(coordinator.pathname.replace(/\/+$/, '') + path, coordinator);
+}

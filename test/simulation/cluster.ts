@@ -26,6 +26,10 @@ export interface SimAgent {
 const NEVER_MS = 1e12;
 
 export function clearDirtyBits(report: Report) {
+  for (const answer of report.answers ?? []) {
+    if (answer.kind === 'idle') answer.dirty = false;
+    if (answer.kind === 'variables') for (const value of answer.values) value.dirty = false;
+  }
   for (const task of report.waits?.tasks ?? []) task.dirty = false;
   for (const resource of report.waits?.resources ?? []) {
     for (const entry of [resource, ...resource.holds]) entry.dirty = false;
@@ -69,6 +73,8 @@ export class Cluster {
       suspectAfterMs: 100,
       stallAfterMs: NEVER_MS,
       break: 'never',
+      service: instance,
+      relevant: (watch) => responder.relevant(watch),
       isFinal: () => false,
       explain: (reached, done) => {
         const waits = [...reached.tasks.values()].flatMap((list) => list ?? []);
@@ -82,7 +88,9 @@ export class Cluster {
       },
     });
     const identity = { instance, service: instance };
-    const responder = new Responder(identity, source, (to, m) => this.#send(instance, to, m));
+    const responder: Responder = new Responder(identity, source, (to, m) =>
+      this.#send(instance, to, m),
+    );
     const settings = {
       service: instance,
       graceMs: random.pick([0, 1, 10]),

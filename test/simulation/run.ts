@@ -1,5 +1,6 @@
 // Usage: npm run simulate -- [schedules] [first seed]
 import { runDeadlockSchedule } from './deadlock-schedule.js';
+import { runPredicateSchedule } from './predicate-schedule.js';
 import { forSeeds } from './random.js';
 
 const [count = 100_000, from = 0] = process.argv.slice(2).map(Number);
@@ -10,8 +11,9 @@ forSeeds(
     for (const { resolvedAt, verdict } of runDeadlockSchedule(seed).cluster.incidents) {
       raised[resolvedAt ? 'resolved' : verdict]++;
     }
+    runPredicateSchedule(seed);
     if ((seed - from + 1) % 10_000 === 0) console.log(`${seed - from + 1} of ${count}`);
   },
   from,
 );
-console.log(`${count} schedules, no false and no missed deadlock:`, raised);
+console.log(`${count} schedules, nothing false and nothing missed:`, raised);

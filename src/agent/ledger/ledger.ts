@@ -2,8 +2,10 @@ import { LIMITS, shorten } from '../../protocol/limits.js';
 import type { Clock } from '../../util/clock.js';
 import { trim } from '../../util/collections.js';
 import type { RelevantEvent } from '../adapter-api.js';
+import type { ChannelRecord, QueueRecord } from './channel.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 import type { TaskRecord, WaitRecord } from './task.js';
+import type { VariableRecord } from './variable.js';
 
 export type Label = string | (() => string);
 export type RelevantFilter = (event: RelevantEvent) => boolean;
@@ -36,6 +38,8 @@ export function textOf(label: Label): string {
  */
 export class Ledger {
   version = 0;
+  /** The version at the last change that was work, which that of a variable is not. */
+  activeVersion = 0;
   /** The version at the latest wave, whoever sent it. */
   lastRead = 0;
   /** Tasks that are running, or have ended and left a wait behind. */
@@ -48,6 +52,14 @@ export class Ledger {
   readonly claims = new Set<HoldRecord>();
   /** The shared locks that someone here waits for, by id. */
   readonly sharedLocks = new Map<string, ResourceRecord>();
+  /** The slots of this agent's consumers, which waits in any agent may need. */
+  readonly servers = new Set<ResourceRecord>();
+  readonly queues = new Set<QueueRecord>();
+  readonly countedChannels = new Set<ChannelRecord>();
+  readonly stampedChannels = new Set<ChannelRecord>();
+  readonly variables = new Map<string, VariableRecord>();
+  /** Each is called once, at the next change. It must not read the ledger then, which is in mid-change. */
+  readonly wakers = new Set<() => void>();
   /** Something pending was dropped to bound memory, so "nothing is pending" can no longer be known. */
   overflowed = false;
   observer: Observer | undefined;
@@ -62,6 +74,15 @@ export class Ledger {
   }
 
   tick(): number {
+    this.activeVersion = this.tickIdle();
+    return this.activeVersion;
+  }
+
+  tickIdle(): number {
+    if (this.wakers.size > 0) {
+      for (const wake of this.wakers) wake();
+      this.wakers.clear();
+    }
     return ++this.version;
   }
 

@@ -44,7 +44,8 @@ export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
   const resources: ResourceRecord[] = [];
   const found = new Set<TaskRecord>();
   let budget: number = LIMITS.entries;
-  for (const resource of ledger.contended) {
+  const servers = [...ledger.servers].filter(({ serves }) => serves?.some((key) => keys.has(key)));
+  for (const resource of new Set([...ledger.contended, ...servers])) {
     resource.readCapacity();
     if (resource.capacity === Infinity || resource.holds.size >= budget / 2) continue;
     budget -= resource.holds.size + 1;

@@ -1,3 +1,4 @@
+import { QUEUE_KEY } from '../../protocol/entries.js';
 import type { ResourceOptions } from '../adapter-api.js';
 import { attempt, type Ledger } from './ledger.js';
 import type { TaskRecord, WaitRecord } from './task.js';
@@ -124,8 +125,11 @@ export class ResourceRecord {
   stallTimerSet = false;
   /** The `stillSince` of the last stall that was announced. */
   stalledSince = -1;
+  /** The keys of the queues that it takes messages from. */
+  serves: string[] | undefined = undefined;
   /** The rest is set for a shared lock alone. */
   heldBy: string[] | undefined = undefined;
+  consumers: number | undefined = undefined;
   note: string | undefined = undefined;
   verify: (() => Promise<void>) | undefined = undefined;
   doubted: string | undefined = undefined;
@@ -152,6 +156,18 @@ export class ResourceRecord {
     this.review();
   }
 
+  serve(queue: string): () => void {
+    const { ledger } = this;
+    const update = (serves: string[]): void => {
+      this.serves = serves.length > 0 ? serves : undefined;
+      this.version = ledger.tick();
+      if (this.serves) ledger.servers.add(this);
+      else ledger.servers.delete(this);
+    };
+    update([...(this.serves ?? []), QUEUE_KEY + queue]);
+    return () => update(this.serves?.toSpliced(this.serves.indexOf(QUEUE_KEY + queue), 1) ?? []);
+  }
+
   clearWaits(): void {
     for (const wait of [...this.waiters]) wait.end();
   }
@@ -176,7 +192,7 @@ export class ResourceRecord {
     // Fractional weights must not leave a rounding error behind.
     this.held = this.holds.size === 0 ? 0 : this.held + weight;
     this.handsVersion = this.ledger.tick();
-    if (this.waiters.size > 0) this.stillSince = this.ledger.clock.now();
+    if (this.waiters.size > 0 || this.serves) this.stillSince = this.ledger.clock.now();
     this.review();
   }
 

@@ -1,4 +1,5 @@
-import { LOCK_KEY } from '../../protocol/entries.js';
+import { LOCK_KEY, QUEUE_KEY } from '../../protocol/entries.js';
+import { shorten } from '../../protocol/limits.js';
 import { getOrCreate } from '../../util/collections.js';
 import { digest } from '../../util/digest.js';
 import type { SharedLock } from '../adapter-api.js';
@@ -11,15 +12,18 @@ import { ResourceRecord } from './resource.js';
  */
 export function sharedLockIn(
   ledger: Ledger,
-  { name, kind, heldBy, doubt, note, verify }: SharedLock,
+  { name, kind, heldBy, servedBy, doubt, note, verify }: SharedLock,
   relevant: RelevantFilter | undefined,
 ): ResourceRecord {
-  const keys = [...new Set(heldBy)].map((key) => LOCK_KEY + key);
-  const id = `shared:${digest([...keys, `${kind} ${name} ${doubt}`])}`;
+  const keys = servedBy
+    ? [QUEUE_KEY + shorten(servedBy.key)]
+    : [...new Set(heldBy)].map((key) => LOCK_KEY + key);
+  const consumers = servedBy?.consumers;
+  const id = `shared:${digest([...keys, `${kind} ${name} ${doubt} ${consumers}`])}`;
   const lock = getOrCreate(
     ledger.sharedLocks,
     id,
     () => new ResourceRecord(ledger, { name, kind, capacity: 0, relevant }, id),
   );
-  return Object.assign(lock, { heldBy: keys, doubted: doubt, note, verify });
+  return Object.assign(lock, { heldBy: keys, consumers, doubted: doubt, note, verify });
 }

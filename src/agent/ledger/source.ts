@@ -1,30 +1,46 @@
 import type { ReadDone, Source } from '../../detection/responder.js';
-import type { Query } from '../../protocol/messages.js';
+import type { Reading, Wave } from '../../protocol/messages.js';
+import { ConditionsReader } from './conditions-reader.js';
 import type { Ledger } from './ledger.js';
 import { type ReaderOptions, WaitsReader } from './waits-reader.js';
+
+export interface SourceOptions extends ReaderOptions {
+  service: string;
+  /** Something has happened that could make this watch's predicate true. */
+  relevant(watch: string): void;
+}
 
 /** A ledger, as one initiator reads it. */
 export class LedgerSource implements Source {
   readonly #waits: WaitsReader;
+  readonly #conditions: ConditionsReader;
 
   constructor(
     private readonly ledger: Ledger,
-    options: ReaderOptions,
+    options: SourceOptions,
   ) {
     this.#waits = new WaitsReader(ledger, options);
+    this.#conditions = new ConditionsReader(ledger, options.service, options.relevant);
   }
 
-  read(query: Query, since: number | undefined, done: ReadDone): void {
+  read({ watch, query }: Wave, since: number | undefined, done: ReadDone): void {
     const { ledger } = this;
-    const finish: (reading: Parameters<ReadDone>[0]) => void = (reading) => {
+    const finish = (reading: Reading): void => {
       ledger.lastRead = ledger.version;
       done(reading, ledger.version);
     };
     if (query.waits) this.#waits.read(query.waits, since, (waits) => finish({ waits }));
-    else finish({});
+    else if (query.conditions) {
+      this.#conditions.read(watch, query.conditions, since, (answers) => finish({ answers }));
+    } else finish({});
+  }
+
+  forget(watch: string): void {
+    this.#conditions.forget(watch);
   }
 
   close(): void {
     this.#waits.close();
+    this.#conditions.close();
   }
 }

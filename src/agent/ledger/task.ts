@@ -1,5 +1,6 @@
 import type { TaskEntry } from '../../protocol/entries.js';
-import type { Link, ReceiveOptions } from '../adapter-api.js';
+import type { Link } from '../adapter-api.js';
+import type { ReceiveOptions } from '../channel-api.js';
 import type { Label, Ledger, RelevantFilter } from './ledger.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 

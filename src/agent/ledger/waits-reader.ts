@@ -155,6 +155,8 @@ export class WaitsReader {
       waiters: resource.waiters.size,
       stillMs: this.ledger.clock.now() - resource.stillSince,
       heldBy,
+      consumers: resource.consumers,
+      serves: resource.serves,
       doubt: resource.doubted && shorten(resource.doubted),
       note: resource.note && shorten(resource.note),
       front: evidence &&

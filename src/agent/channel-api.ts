@@ -1,0 +1,121 @@
+import type { AdapterOptions, Hold, Resource, Wait, WaitOptions } from './adapter-api.js';
+
+/** A request, delivery or job that has arrived. */
+export interface Task {
+  /** Runs `fn` in the task's context, or in the present one if that already descends from the task. */
+  enter<R>(fn: () => R): R;
+  /**
+   * Like `enter`, for the application's handler. If `fn` returns a native promise, the result is a new
+   * promise to use in its place, and the task lives until it settles. Of several, the one that
+   * started last is the one whose awaiting counts.
+   */
+  run<R>(fn: () => R): R;
+  /**
+   * Records a slot that the task arrived with, such as a worker's. It is released when the task ends,
+   * unless it is `manual`: one that any code may release, such as by an acknowledgement.
+   */
+  hold(resource: Resource, options?: { manual?: boolean }): Hold;
+  /** The task ends once this is called and all that `run` started has settled. Safe to call twice. */
+  end(): void;
+}
+
+export interface MessageOptions {
+  /** The queue that carries it. */
+  queue?: Queue | undefined;
+  /** Its virtual time, if the application has one. Give the same at both ends. */
+  time?: number | undefined;
+}
+
+export interface ReceiveOptions extends MessageOptions {
+  /** Such as "POST /orders/:id". A function is called only when the name is needed. No secrets. */
+  name: string | (() => string);
+  /** The key that the caller's link gives. Called only when a wave asks. */
+  key?: (() => string | undefined) | undefined;
+  /** True once the caller no longer depends on this task. It must never turn false again. */
+  answered?: (() => boolean) | undefined;
+}
+
+export interface QueueCounts {
+  /** Messages that are waiting, delayed or otherwise still to be finished. */
+  pending: number;
+  /** Such as "2 waiting, 1 delayed". */
+  detail?: string | undefined;
+  /** Give it if `pending` omits what consumers have in hand. Then each must be known to an agent. */
+  consumers?: number | undefined;
+}
+
+export interface QueueOptions {
+  name: string;
+  /** The same in every process that uses this queue, and for no other queue. No secrets. */
+  key: string;
+  /**
+   * Asks the broker afresh, after flushing whatever this process has on its way to or from it.
+   * If it rejects or takes over 400 ms, the queue is not known to be drained.
+   */
+  count(): Promise<QueueCounts>;
+  /** It ends with this process, so a crash leaves nothing in doubt. */
+  temporary?: boolean | undefined;
+}
+
+/** A queue in a broker. `drained()` asks about it for as long as it is open. */
+export interface Queue {
+  /**
+   * Records a consumer here, until the result is called. With `slots` it is one of the `servedBy` of
+   * a shared lock: a message that waits in this queue needs a slot of any one consumer.
+   */
+  consume(slots?: Resource): () => void;
+  /** Safe to call twice. */
+  close(): void;
+}
+
+export interface ChannelOptions extends AdapterOptions {
+  name: string;
+  /**
+   * How `drained()` knows that nothing is on its way. `acknowledged`: every message is a `call`, pending
+   * until it is answered. `counted`: each `send` has exactly one `receive` on a channel of this name, in
+   * any agent. `queued`: the broker is asked, through `queue`. Default: `acknowledged`.
+   */
+  delivery?: 'acknowledged' | 'counted' | 'queued' | undefined;
+}
+
+/** A way that calls or messages travel between tasks. */
+export interface Channel {
+  /**
+   * Begins the current task's wait for an answer.
+   *
+   * @example
+   * const call = channel.call({ label: 'lookup' });
+   * call.link({ key: () => `rpc:${request.id}` });
+   * return call.track(rpc.send(request));
+   */
+  call(options: WaitOptions): Wait;
+  /**
+   * Records a message that nobody waits for, on a `counted` or `queued` channel.
+   *
+   * @example
+   * channel.send();
+   * socket.write(frame);
+   */
+  send(options?: MessageOptions): void;
+  /**
+   * Begins a task, with no parent, for a message that has arrived.
+   *
+   * @example
+   * const task = channel.receive({ name: 'lookup', key: () => `rpc:${request.id}` });
+   * try { return task.run(() => handler(request)); } finally { task.end(); }
+   */
+  receive(options: ReceiveOptions): Task;
+  /**
+   * Watches a queue in a broker.
+   *
+   * @example
+   * const queue = channel.queue({
+   *   name: 'mail',
+   *   key: 'redis:mail',
+   *   count: async () => ({ pending: await redis.llen('mail') }),
+   * });
+   */
+  queue(options: QueueOptions): Queue;
+  /** Says that calls to `address` arrive here, so that reachable mode can find this agent. */
+  listen(address: string): void;
+}

@@ -1,0 +1,55 @@
+import { shorten } from '../protocol/limits.js';
+import { QUEUE_ADDRESS } from '../protocol/state.js';
+import { Arguments } from '../util/arguments.js';
+import { messageOf } from '../util/errors.js';
+import type { Resource } from './adapter-api.js';
+import type { Queue, QueueCounts, QueueOptions } from './channel-api.js';
+import { QueueRecord } from './ledger/channel.js';
+import type { Ledger } from './ledger/ledger.js';
+import { ResourceRecord } from './ledger/resource.js';
+import { probe } from './probe.js';
+
+/** The addresses that the agent tells its coordinators. */
+export interface Directory {
+  has(address: string): boolean;
+  /** Returns the undo. An address stays until each `add` of it is undone. */
+  add(address: string): () => void;
+}
+
+function isCount(value: unknown): boolean {
+  return Number.isSafeInteger(value) && (value as number) >= 0;
+}
+
+function checked(counts: QueueCounts): QueueCounts {
+  const { pending, consumers, detail } = counts;
+  if (!isCount(pending) || !isCount(consumers ?? 0))
+    throw new Error('count() gave no whole numbers');
+  return { pending, consumers, detail: detail === undefined ? undefined : String(detail) };
+}
+
+export class TrackedQueue extends QueueRecord implements Queue {
+  readonly #unlist: (() => void) | undefined;
+
+  constructor(ledger: Ledger, options: QueueOptions, directory: Directory) {
+    super(ledger, shorten(options.key), shorten(options.name), (done) => {
+      probe(ledger.clock, () => options.count().then(checked)).then(done, (error) =>
+        done(messageOf(error)),
+      );
+    });
+    this.#unlist = options.temporary ? undefined : directory.add(QUEUE_ADDRESS + this.key);
+  }
+
+  consume(slots?: Resource): () => void {
+    const ok = slots === undefined || slots instanceof ResourceRecord;
+    new Arguments('queue.consume').expect(ok, 'a resource from agent.resource()', slots);
+    const undos = [this.addConsumer(), (slots as ResourceRecord | undefined)?.serve(this.key)];
+    return () => {
+      for (const undo of undos.splice(0)) undo?.();
+    };
+  }
+
+  override close(): void {
+    if (this.ledger.queues.has(this)) this.#unlist?.();
+    super.close();
+  }
+}

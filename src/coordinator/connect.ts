@@ -1,0 +1,157 @@
+import { EventEmitter, once } from 'node:events';
+import { WebSocket } from 'ws';
+import type { Detection } from '../detection/predicate.js';
+import { CLIENT_PATH, type FromClient, toClient } from '../protocol/client.js';
+import type { Incident } from '../protocol/incident.js';
+import { LIMITS } from '../protocol/limits.js';
+import { decode } from '../protocol/schemas.js';
+import { emitSafely, eventOf } from '../report/emit.js';
+import { parseCoordinatorUrl } from '../transport/address.js';
+import { endpointOf, refuse, sendMessage } from '../transport/websocket.js';
+import { Arguments } from '../util/arguments.js';
+import { messageOf } from '../util/errors.js';
+import type {
+  Connection,
+  ConnectOptions,
+  CoordinatorEvents,
+  DrainedOptions,
+  WaitingOptions,
+} from './coordinator-api.js';
+import { servicesOf } from './predicates.js';
+import { checkWaiting, type Waiter, waitFor } from './waiting.js';
+
+const HANDSHAKE_MS = 5000;
+const REDIAL_MS = 500;
+
+class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Connection {
+  readonly url: string;
+  readonly #calls = new Map<number, Waiter<unknown>>();
+  #socket: WebSocket | undefined;
+  #redial: NodeJS.Timeout | undefined;
+  #lastId = 0;
+  #closed = false;
+
+  constructor(
+    private readonly address: URL,
+    private readonly token: string | undefined,
+  ) {
+    super();
+    this.url = address.origin;
+  }
+
+  async dial(): Promise<void> {
+    const socket = new WebSocket(endpointOf(this.address, CLIENT_PATH), {
+      headers: this.token ? { authorization: `Bearer ${this.token}` } : {},
+      handshakeTimeout: HANDSHAKE_MS,
+      maxPayload: LIMITS.resultBytes,
+      perMessageDeflate: false,
+    });
+    this.#socket = socket;
+    socket.on('message', (data) => this.#receive(socket, String(data)));
+    // An error is followed by a close, which is where it is handled.
+    socket.on('error', () => undefined);
+    socket.on('close', () => this.#dropped());
+    await once(socket, 'open');
+  }
+
+  check(): Promise<Incident[]> {
+    return this.call('check', {}, {});
+  }
+
+  async drained(options: DrainedOptions = {}): Promise<void> {
+    const check = new Arguments('coordinator.drained');
+    checkWaiting(check, options, ['services']);
+    await this.call('drained', { services: servicesOf(check, options) }, options);
+  }
+
+  async detect(name: string, options: WaitingOptions = {}): Promise<Detection> {
+    const check = new Arguments('coordinator.detect');
+    const expected = "the name of one of the coordinator's predicates, as no code crosses the wire";
+    check.expect(typeof name === 'string', expected, name);
+    checkWaiting(check, options, []);
+    return this.call('detect', { name }, options);
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    clearTimeout(this.#redial);
+    const socket = this.#socket;
+    if (socket) await new Promise((resolve) => socket.once('close', resolve).terminate());
+  }
+
+  call<T>(method: string, params: Record<string, unknown>, options: WaitingOptions): Promise<T> {
+    return waitFor(`coordinator.${method}`, options, (waiter) => {
+      const id = ++this.#lastId;
+      const socket = this.#socket;
+      const send = (message: FromClient): void => socket && sendMessage(socket, message);
+      if (socket?.readyState === WebSocket.OPEN) {
+        this.#calls.set(id, waiter as Waiter<unknown>);
+        send({ type: 'call', id, method, params });
+      } else waiter.reject(this.#unreachable());
+      return () => {
+        if (this.#calls.delete(id)) send({ type: 'cancel', id });
+      };
+    });
+  }
+
+  #unreachable(): Error {
+    return new Error(
+      this.#closed ? 'the connection is closed' : `lost the coordinator at ${this.url}`,
+    );
+  }
+
+  #receive(socket: WebSocket, json: string): void {
+    try {
+      const message = decode(toClient, json);
+      if (message.type === 'incident') {
+        emitSafely(this, eventOf(message.incident), message.incident);
+        return;
+      }
+      const waiter = this.#calls.get(message.id);
+      if (message.type === 'progress') {
+        waiter?.progress(message.reasons);
+        return;
+      }
+      this.#calls.delete(message.id);
+      if (message.type === 'result') waiter?.resolve(message.result);
+      else waiter?.reject(new Error(message.message.replace(/^coordinator\.\w+: /, '')));
+    } catch (error) {
+      refuse(socket, `malformed message: ${messageOf(error)}`);
+    }
+  }
+
+  /** Queries under way fail. Events go on once the coordinator is back. */
+  #dropped(): void {
+    this.#socket = undefined;
+    for (const waiter of [...this.#calls.values()]) waiter.reject(this.#unreachable());
+    if (this.#closed) return;
+    this.#redial = setTimeout(() => this.dial().catch(() => undefined), REDIAL_MS);
+  }
+}
+
+/**
+ * The events and queries of a coordinator in another process. It keeps this process alive until closed.
+ *
+ * @example
+ * const coordinator = await connect('http://127.0.0.1:7450');
+ * await coordinator.drained({ signal: AbortSignal.timeout(30_000) });
+ * await coordinator.close();
+ */
+export async function connect(
+  url: string | URL,
+  options: ConnectOptions = {},
+): Promise<Connection> {
+  const check = new Arguments('connect');
+  check.expect(typeof url === 'string' || url instanceof URL, "the coordinator's URL", url);
+  check.options(options, ['token']);
+  check.optional('text', options, 'token');
+  const connection = new RemoteCoordinator(parseCoordinatorUrl(url, 'connect'), options.token);
+  try {
+    await connection.dial();
+  } catch (cause) {
+    await connection.close();
+    const why = messageOf(cause).replace(/.*\b401$/, 'it expected the right token');
+    throw new Error(`connect: cannot reach a coordinator at ${connection.url} (${why})`, { cause });
+  }
+  return connection;
+}

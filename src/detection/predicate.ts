@@ -1,0 +1,46 @@
+import type { Json } from '../protocol/state.js';
+
+/** One agent's variables. */
+export interface InstanceState<V = Record<string, Json>> {
+  service: string;
+  instance: string;
+  variables: V;
+}
+
+export interface LocallyStable {
+  readonly kind: 'locally-stable';
+  readonly variables: readonly string[];
+  readonly services?: readonly string[] | undefined;
+  readonly until?: Readonly<Record<string, Json>> | undefined;
+  readonly partial?: boolean | undefined;
+  readonly test: (states: InstanceState[]) => boolean;
+}
+
+export interface Terminated {
+  readonly kind: 'terminated';
+  readonly services?: readonly string[] | undefined;
+}
+
+export interface VirtualTime {
+  readonly kind: 'virtual-time';
+  readonly past: number;
+  readonly clock: string;
+  readonly services?: readonly string[] | undefined;
+}
+
+export interface Combination {
+  readonly kind: 'all' | 'any';
+  readonly parts: readonly Predicate[];
+}
+
+export type Part = LocallyStable | Terminated | VirtualTime;
+
+/** Made by the helpers of `stillpoint/coordinator`. Its fields are not for reading. */
+export type Predicate = Part | Combination;
+
+export interface Detection {
+  /** ISO 8601. */
+  detectedAt: string;
+  /** The variables that proved it. */
+  instances: InstanceState[];
+}
