@@ -29,6 +29,8 @@ export class Roster {
   readonly members = new Map<string, Member>();
   /** The final counts of agents that said goodbye, by channel. */
   readonly farewells = new Map<string, Tally>();
+  /** Grows whenever `farewells` changes. */
+  farewellsVersion = 0;
   readonly #vanished = new Map<string, Vanished>();
   readonly #startedAt: number;
   #metNewcomer = false;
@@ -72,6 +74,7 @@ export class Roster {
         const sum = getOrCreate(this.farewells, channel, () => ({ channel, sent: 0, received: 0 }));
         sum.sent += sent;
         sum.received += received;
+        this.farewellsVersion += 1;
       }
       trim(this.farewells, VANISHED_MAX);
       return true;

@@ -17,18 +17,22 @@ export class TerminationJudge implements Judge<IdleAnswer> {
   readonly condition: Condition;
   /** Every agent's version at the last evaluation, if that found nothing under way. */
   #quiet: string | undefined;
+  #farewellsVersion: number;
 
   constructor(
     private readonly part: Terminated,
     private readonly roster: Roster,
   ) {
     this.condition = { kind: 'idle', services: part.services && [...part.services] };
+    this.#farewellsVersion = roster.farewellsVersion;
   }
 
   judge(_: unknown, all: Heard<IdleAnswer>[]): Judgement {
     const { services } = this.part;
     const earlier = this.#quiet;
     this.#quiet = undefined;
+    const someoneLeft = this.#farewellsVersion !== this.roster.farewellsVersion;
+    this.#farewellsVersion = this.roster.farewellsVersion;
     const heard = all.filter(among(services));
     const busy = heard.flatMap(({ service, answer }) => {
       if (answer.busy.length > 0) return `${service} is busy with ${answer.busy.join(', ')}`;
@@ -38,6 +42,10 @@ export class TerminationJudge implements Judge<IdleAnswer> {
     if (busy.length + absent.length > 0) {
       return { reasons: busy.concat(absent), recheckInMs: BUSY_RECHECK_MS };
     }
+
+    // Final counts that came during the waves may be newer than the answers, or repeat one of them.
+    if (someoneLeft)
+      return { reasons: ['an agent with a counted channel has just left'], again: true };
 
     // A counted message may be for any agent, and moving tallies can balance by chance.
     const channels = new Set(heard.flatMap(({ answer }) => answer.tallies.map((t) => t.channel)));
