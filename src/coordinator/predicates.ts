@@ -54,6 +54,8 @@ export function locallyStable<V = Record<string, Json>>(
   const check = new Arguments('locallyStable');
   check.options(options, ['variables', 'test', 'services', 'until', 'partial']);
   check.callback('test', options.test);
+  const { partial = false } = options;
+  check.expect(typeof partial === 'boolean', 'partial to be true or false', partial);
   if (options.until !== undefined) check.options(options.until);
   return make({
     kind: 'locally-stable',
@@ -61,7 +63,7 @@ export function locallyStable<V = Record<string, Json>>(
     services: servicesOf(check, options),
     until:
       options.until && (copyJson(options.until, 'locallyStable: until') as Record<string, Json>),
-    partial: options.partial === true,
+    partial,
     test: options.test as (states: InstanceState[]) => boolean,
   });
 }

@@ -1,13 +1,21 @@
 import { createAgent, formatIncident } from 'stillpoint';
 import { instrumentAsyncMutex } from 'stillpoint/async-mutex';
 import { instrumentAxios } from 'stillpoint/axios';
-import { createCoordinator } from 'stillpoint/coordinator';
+import {
+  allOf,
+  anyOf,
+  connect,
+  createCoordinator,
+  locallyStable,
+  terminated,
+  virtualTimePast,
+} from 'stillpoint/coordinator';
 import { instrumentExpress } from 'stillpoint/express';
 import { instrumentFetch } from 'stillpoint/fetch';
 import { instrumentHttp } from 'stillpoint/http';
 import { instrumentPLimit } from 'stillpoint/p-limit';
-import { describe, expect, test } from 'vitest';
-import { startAgent } from '../support/stillpoint.js';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { startAgent, startCoordinator } from '../support/stillpoint.js';
 
 const fn = () => undefined;
 
@@ -22,6 +30,16 @@ function publicFunctions(): Record<string, any> {
     createAgent,
     createCoordinator,
     formatIncident,
+    connect,
+    locallyStable,
+    terminated,
+    virtualTimePast,
+    allOf,
+    anyOf,
+    variable: agent.variable('count', 0),
+    queue: agent
+      .channel({ name: 'jobs', delivery: 'queued' })
+      .queue({ name: 'jobs', key: 'jobs', count: async () => ({ pending: 0 }) }),
     agent,
     resource,
     channel,
@@ -48,6 +66,25 @@ test.each<[string, unknown[], string]>([
   ['createCoordinator', [{ port: 0, reach: 'some' }], "reach to be one of 'all'"],
   ['createCoordinator', [{ port: 0, algorithm: 'fast' }], "algorithm to be one of 'bounded'"],
   ['createCoordinator', [{ port: 0, waveTimeoutMs: -1 }], 'waveTimeoutMs to be a number'],
+  ['connect', [7450], "the coordinator's URL"],
+  ['connect', ['http://127.0.0.1', { token: 1 }], 'token to be a non-empty string'],
+  ['locallyStable', [], 'an options object'],
+  ['locallyStable', [{ variables: ['done'] }], 'test to be a function'],
+  ['locallyStable', [{ variables: [], test: fn }], 'variables to be a non-empty array'],
+  ['locallyStable', [{ variables: ['done'], test: fn, partial: 1 }], 'partial to be true or false'],
+  ['terminated', [{ services: 'orders' }], 'services to be a non-empty array'],
+  ['virtualTimePast', ['5'], 'time to be a finite number'],
+  ['virtualTimePast', [5, { clock: 1 }], 'clock to be a non-empty string'],
+  ['allOf', [], 'at least one predicate'],
+  ['anyOf', [fn], 'predicates from helpers'],
+  ['agent.variable', ['', 0], 'name to be a non-empty string'],
+  ['agent.variable', ['done', 0, { relevant: 1 }], 'relevant to be a function'],
+  ['agent.channel', [{ name: 'rpc', delivery: 'lossy' }], 'delivery to be one of'],
+  ['variable.update', [1], 'to be a function'],
+  ['channel.send', [], "a channel whose delivery is 'counted' or 'queued'"],
+  ['channel.queue', [{ name: 'jobs', key: 'jobs' }], 'count to be a function'],
+  ['queue.consume', [{}], 'a resource'],
+  ['task.hold', [{}], 'a resource'],
   ['formatIncident', [], 'an incident'],
   ['formatIncident', [{ kind: 'deadlock' }], 'an incident'],
   ['agent.task', [fn], 'name to be a non-empty string'],
@@ -80,6 +117,23 @@ test.each<[string, unknown[], string]>([
   const target = publicFunctions()[owner];
   const call = async () => (method ? target[method](...args) : target(...args));
   await expect(call()).rejects.toThrow(new RegExp(`^${name}: .*expected .*${expected}`));
+});
+
+test.each<[string, unknown[], string]>([
+  ['drained', [['orders']], 'an options object'],
+  ['drained', [{ timeout: 5 }], 'one of services'],
+  ['drained', [{ services: [] }], 'services to be a non-empty array'],
+  ['drained', [{ signal: 5000 }], 'signal to be an AbortSignal'],
+  ['drained', [{ onProgress: true }], 'onProgress to be a function'],
+  ['detect', [fn], 'predicate'],
+])('coordinator.%s(%j) says that it expected %s, near or far', async (method, args, expected) => {
+  const { coordinator } = await startCoordinator();
+  const connection = await connect(coordinator.url);
+  onTestFinished(() => connection.close());
+  for (const target of [coordinator, connection] as any[]) {
+    const message = new RegExp(`^coordinator.${method}: .*expected .*${expected}`);
+    await expect(target[method](...args)).rejects.toThrow(message);
+  }
 });
 
 test('an error never repeats a string, which may be a secret', () => {
