@@ -1,0 +1,69 @@
+import type { AdapterOptions, Agent, AnyFunction } from '../src/index.js';
+import type { Producer, Queue, Target, Worker } from './bullmq/library.js';
+import { installFlowProducer, installQueue } from './bullmq/producers.js';
+import { Queues, Watch } from './bullmq/queues.js';
+import { trackResults } from './bullmq/results.js';
+import { installWorker } from './bullmq/workers.js';
+import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
+
+const CHANNEL = { name: 'bullmq', delivery: 'queued' } as const;
+
+/**
+ * Tracks a BullMQ Queue, Worker or FlowProducer, in place. A worker may already be running.
+ *
+ * @example
+ * const queue = instrumentBullmq(agent, new Queue('mail', { connection }));
+ * instrumentBullmq(agent, new Worker('mail', (job) => deliver(job.data), { connection }));
+ * await queue.add('welcome', { user: 7 });
+ */
+export function instrumentBullmq<T extends { close: AnyFunction; waitUntilReady: AnyFunction }>(
+  agent: Agent,
+  target: T,
+  options: AdapterOptions = {},
+): T {
+  checkAdapterArguments('instrumentBullmq', agent, options);
+  const object = target as unknown as Target;
+  expectArgument(
+    hasMethods(object, 'close', 'Job') &&
+      (isWorker(object) || isQueue(object) || isFlowProducer(object)),
+    'instrumentBullmq',
+    'a Queue, Worker or FlowProducer from bullmq 5 or 6',
+    target,
+  );
+  const queues = agent.adapt('bullmq', agent, (kit) => new Queues(kit, agent.channel(CHANNEL)));
+  const { prototype } = object.Job;
+  agent.adapt('bullmq', prototype, (kit) => trackResults(kit, queues, prototype));
+  agent.adapt('bullmq', target, (kit) => {
+    if (object.closing) return;
+    const { name, relevant } = options;
+    const channel = relevant ? agent.channel({ ...CHANNEL, relevant }) : queues.channel;
+    if (isWorker(object)) {
+      const watch = new Watch(queues, channel, object, object.qualifiedName, name);
+      const capacity = (): number => object.concurrency ?? object.opts.concurrency;
+      const slots = agent.resource({ name: watch.name, kind: 'worker', capacity, relevant });
+      installWorker(kit, object, watch, slots);
+    } else if (isQueue(object)) {
+      installQueue(kit, object, new Watch(queues, channel, object, object.qualifiedName, name));
+    } else {
+      installFlowProducer(
+        kit,
+        object as Producer,
+        channel,
+        (queue) => new Watch(queues, channel, object, queue),
+      );
+    }
+  });
+  return target;
+}
+
+function isWorker(target: Target): target is Worker {
+  return hasMethods(target, 'processJob', 'callProcessJob');
+}
+
+function isQueue(target: Target): target is Queue {
+  return hasMethods(target, 'add', 'addBulk', 'getJobCounts');
+}
+
+function isFlowProducer(target: Target): boolean {
+  return hasMethods(target, 'add', 'addBulk', 'getFlow');
+}

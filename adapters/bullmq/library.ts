@@ -1,0 +1,75 @@
+/** The parts of BullMQ 5 and 6 that the adapter uses. Some are protected there, and the same in both. */
+
+import type { EventEmitter } from 'node:events';
+import type { AnyFunction } from '../../src/index.js';
+
+/** An ioredis client. */
+export interface Client {
+  status: string;
+  options?: { db?: number };
+  condition?: { select?: number } | null;
+  isCluster?: boolean;
+  nodes(role: 'master'): Client[];
+  eval(script: string, keys: number, ...args: (string | number)[]): Promise<unknown>;
+  client(subcommand: 'LIST'): Promise<unknown>;
+}
+
+export interface Connection extends EventEmitter {
+  client: Promise<Client>;
+}
+
+interface Backend {
+  client?: Promise<Client>;
+  blockingConnection?: Connection;
+}
+
+/** Version 6 has moved the connections into `backend`. */
+export interface Connected extends Backend {
+  backend?: Backend;
+}
+
+export interface Job {
+  id?: string;
+  name: string;
+  finishedOn?: number;
+  queue: Connected & { qualifiedName: string };
+  waitUntilFinished: AnyFunction;
+}
+
+export interface Target extends Connected {
+  opts: { prefix?: string };
+  closing?: Promise<void>;
+  Job: { prototype: Job };
+  close: AnyFunction;
+}
+
+export interface Producer extends Target {
+  add: AnyFunction;
+  addBulk: AnyFunction;
+}
+
+export interface Queue extends Producer {
+  qualifiedName: string;
+  upsertJobScheduler: AnyFunction;
+  retryJobs: AnyFunction;
+}
+
+export interface Worker extends Target, EventEmitter {
+  qualifiedName: string;
+  concurrency?: number;
+  opts: { prefix?: string; concurrency: number };
+  lockManager?: { trackedJobs?: Map<string, { token: string }> };
+  processJob: AnyFunction;
+  callProcessJob: AnyFunction;
+  handleCompleted: AnyFunction;
+  handleFailed: AnyFunction;
+}
+
+export function backendOf(owner: Connected): Backend {
+  return owner.backend ?? owner;
+}
+
+/** A qualified name is `prefix:name`. Only the prefix may contain colons. */
+export function nameOf(qualifiedName: string): string {
+  return qualifiedName.slice(qualifiedName.lastIndexOf(':') + 1);
+}

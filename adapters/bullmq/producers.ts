@@ -1,0 +1,87 @@
+import type { AdapterKit, AnyFunction, Channel } from '../../src/index.js';
+import type { Producer, Queue, Target } from './library.js';
+import { sendJobs } from './messages.js';
+import type { Watch } from './queues.js';
+
+interface FlowJob {
+  queueName?: unknown;
+  prefix?: string;
+  children?: unknown;
+}
+
+/** Runs `stop` as the target begins to close, and when the agent does. */
+export function onClosing(kit: AdapterKit, target: Target, stop: () => void): void {
+  const guarded = kit.guard(stop);
+  kit.onClose(stop);
+  kit.patch(
+    target,
+    'close',
+    (close) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        guarded();
+        return close.apply(this, args);
+      },
+  );
+}
+
+function trackAdding<K extends string>(
+  kit: AdapterKit,
+  channel: Channel,
+  producer: Record<K, AnyFunction>,
+  method: K,
+  destinationsOf: (first: unknown) => Watch[],
+): void {
+  // Early releases of version 5 have no job schedulers.
+  if (typeof producer[method] !== 'function') return;
+  kit.patch(
+    producer,
+    method,
+    (add) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        const adding = add.apply(this, args);
+        if (typeof adding?.then !== 'function') return adding;
+        let destinations: Watch[] = [];
+        try {
+          destinations = destinationsOf(args[0]);
+        } catch {
+          // What cannot be read here is the library's to complain about.
+        }
+        const label = (): string => `${method} to ${destinations[0]?.name ?? 'a queue'}`;
+        return sendJobs(channel, label, destinations, adding);
+      },
+  );
+}
+
+export function installQueue(kit: AdapterKit, queue: Queue, watch: Watch): void {
+  const { channel } = watch;
+  trackAdding(kit, channel, queue, 'add', () => [watch]);
+  trackAdding(kit, channel, queue, 'addBulk', (jobs) => (jobs as unknown[]).map(() => watch));
+  trackAdding(kit, channel, queue, 'upsertJobScheduler', () => []);
+  trackAdding(kit, channel, queue, 'retryJobs', () => []);
+  onClosing(kit, queue, () => watch.close());
+}
+
+export function installFlowProducer(
+  kit: AdapterKit,
+  flows: Producer,
+  channel: Channel,
+  watch: (qualifiedName: string) => Watch,
+): void {
+  const watches = new Map<string, Watch>();
+  const destinationsOf = (nodes: unknown): Watch[] => {
+    if (!Array.isArray(nodes) || flows.closing) return [];
+    return nodes.flatMap(({ queueName, prefix, children }: FlowJob) => {
+      if (typeof queueName !== 'string' || queueName === '') return [];
+      const name = `${prefix || (flows.opts.prefix ?? 'bull')}:${queueName}`;
+      const own = watches.get(name) ?? watch(name);
+      watches.set(name, own);
+      return [own, ...destinationsOf(children)];
+    });
+  };
+  trackAdding(kit, channel, flows, 'add', (flow) => destinationsOf([flow]));
+  trackAdding(kit, channel, flows, 'addBulk', destinationsOf);
+  onClosing(kit, flows, () => {
+    for (const each of watches.values()) each.close();
+    watches.clear();
+  });
+}

@@ -1,0 +1,109 @@
+import { createHash, randomUUID } from 'node:crypto';
+import type { QueueCounts } from '../../src/index.js';
+import { type Client, nameOf } from './library.js';
+import { COUNT, COUNTED, IDENTIFY, OBSTACLES, type Obstacle } from './scripts.js';
+
+/** A connection that has owed an answer for this long is asked nothing more, so nothing piles up. */
+const OVERDUE_MS = 1000;
+const IDS_PER_SCRIPT = 200;
+
+const owed = new WeakMap<Client, Set<{ since: number }>>();
+const anonymous = new WeakMap<Client, string>();
+
+export function sha1(text: string): string {
+  return createHash('sha1').update(text).digest('hex');
+}
+
+/** `server` is what `identify` gave. The digest keeps a long name within the size of a key. */
+export function queueKey(server: string, queue: string): string {
+  return `bullmq:${sha1(`${server}/${queue}`)}`;
+}
+
+/** The lock token tells this run from an earlier one that lost the job and is still going. */
+export function runKey(tokenSha1: string): string {
+  return `bullmq:run:${tokenSha1}`;
+}
+
+async function ask<T>(client: Client, send: () => Promise<unknown>): Promise<T> {
+  if (client.status !== 'ready') throw new Error('Redis is not connected');
+  const questions = owed.get(client) ?? new Set();
+  const [oldest] = questions;
+  const question = { since: performance.now() };
+  if (oldest && question.since - oldest.since > OVERDUE_MS)
+    throw new Error('Redis does not answer');
+  owed.set(client, questions.add(question));
+  try {
+    return (await send()) as T;
+  } finally {
+    questions.delete(question);
+  }
+}
+
+function run<T>(
+  client: Client,
+  script: string,
+  queue: string,
+  ...args: (string | number)[]
+): Promise<T> {
+  return ask(client, () => client.eval(script, 1, `${queue}:meta`, queue, ...args));
+}
+
+function databaseOf(client: Client): number {
+  return Number(client.condition?.select ?? client.options?.db ?? 0);
+}
+
+/** Names the server and database of a queue. A server that gives no id is never taken for another. */
+export async function identify(client: Client, queue: string): Promise<string> {
+  const id = await run<string>(client, IDENTIFY, queue);
+  if (!id && !anonymous.has(client)) anonymous.set(client, randomUUID());
+  return `${id || anonymous.get(client)}/${databaseOf(client)}`;
+}
+
+export async function countJobs(client: Client, queue: string): Promise<QueueCounts> {
+  const counts = (await run<unknown[]>(client, COUNT, queue)).map(Number);
+  const parts = counts.flatMap((count, index) => (count > 0 ? `${count} ${COUNTED[index]}` : []));
+  return {
+    pending: counts.reduce((sum, count) => sum + count),
+    detail: parts.join(', ') || undefined,
+  };
+}
+
+export async function findObstacles(
+  client: Client,
+  queue: string,
+  ids: string[],
+): Promise<Obstacle[]> {
+  const found: Obstacle[] = [];
+  for (let at = 0; at < ids.length; at += IDS_PER_SCRIPT) {
+    const batch = ids.slice(at, at + IDS_PER_SCRIPT);
+    found.push(...(await run<Obstacle[]>(client, OBSTACLES, queue, Date.now(), ...batch)));
+  }
+  return found;
+}
+
+/**
+ * Reads the server's clients once, and returns a way to count a queue's workers among them. Unlike
+ * `getWorkers`, it leaves out those of other databases. Gives undefined if the server refuses.
+ */
+export async function listWorkers(
+  client: Client,
+): Promise<((queue: string) => number) | undefined> {
+  const nodes = client.isCluster ? client.nodes('master') : [client];
+  let lists: unknown[];
+  try {
+    lists = await ask(client, () => Promise.all(nodes.map((node) => node.client('LIST'))));
+  } catch (error) {
+    if ((error as Error).name === 'ReplyError') return undefined;
+    throw error;
+  }
+  const database = String(databaseOf(client));
+  const names = lists
+    .flatMap((list) => String(list).split('\n'))
+    .filter((line) => / db=(\d+)/.exec(line)?.[1] === database)
+    .map((line) => / name=(\S*)/.exec(line)?.[1] ?? '');
+  return (queue) => {
+    const name = nameOf(queue);
+    const own = queue.slice(0, -name.length) + Buffer.from(name).toString('base64');
+    return names.filter((each) => each === own || each.startsWith(`${own}:w:`)).length;
+  };
+}

@@ -1,0 +1,105 @@
+import type { AdapterKit, Resource, Task } from '../../src/index.js';
+import { backendOf, type Client, type Job, type Worker } from './library.js';
+import { receiveJob } from './messages.js';
+import { onClosing } from './producers.js';
+import type { Watch } from './queues.js';
+
+export function installWorker(
+  kit: AdapterKit,
+  worker: Worker,
+  watch: Watch,
+  slots: Resource,
+): void {
+  const begin = (job: Job | undefined, token: string): Task => {
+    const task = receiveJob(watch, job, token);
+    task.hold(slots);
+    return task;
+  };
+  adoptEarlierJobs(kit, worker, begin);
+  trackJobs(kit, worker, begin);
+  offerSlots(kit, worker, watch, slots);
+  // A closing worker still finishes its jobs, and its queue is watched until it has.
+  const close = kit.guard(() => watch.close());
+  worker.once('closed', close);
+  kit.onClose(() => {
+    worker.off('closed', close);
+    close();
+  });
+}
+
+type Begin = (job: Job | undefined, token: string) => Task;
+
+/** `processJob` spans the processor and the move that follows; `callProcessJob` is the processor alone. */
+function trackJobs(kit: AdapterKit, worker: Worker, begin: Begin): void {
+  const tasks = new WeakMap<Job, Task>();
+  kit.patch(
+    worker,
+    'processJob',
+    (processJob) =>
+      async function (this: unknown, ...args: unknown[]): Promise<unknown> {
+        const [job, token] = args as [Job | undefined, string];
+        if (!job) return processJob.apply(this, args);
+        const task = begin(job, token);
+        tasks.set(job, task);
+        try {
+          // The worker's loop runs in the context of whoever built the worker.
+          return await kit.outside(() => processJob.apply(this, args));
+        } finally {
+          tasks.delete(job);
+          task.end();
+        }
+      },
+  );
+  kit.patch(
+    worker,
+    'callProcessJob',
+    (call) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        const task = tasks.get(args[0] as Job);
+        return task ? task.run(() => call.apply(this, args)) : call.apply(this, args);
+      },
+  );
+}
+
+/** Jobs that are already running get a task that holds their slot, and of which nothing else is known. */
+function adoptEarlierJobs(kit: AdapterKit, worker: Worker, begin: Begin): void {
+  const running = [...(worker.lockManager?.trackedJobs?.values() ?? [])];
+  if (running.length === 0 || !worker.handleCompleted || !worker.handleFailed) return;
+  const tasks = new Map(running.map(({ token }) => [token, begin(undefined, token)]));
+  for (const method of ['handleCompleted', 'handleFailed'] as const) {
+    kit.patch(
+      worker,
+      method,
+      (move) =>
+        function (this: unknown, ...args: unknown[]): unknown {
+          const token = args[2] as string;
+          const task = tasks.get(token);
+          const moving = move.apply(this, args);
+          tasks.delete(token);
+          return task ? Promise.resolve(moving).finally(() => task.end()) : moving;
+        },
+    );
+  }
+}
+
+/**
+ * Redis knows a worker by its blocking connection, which it drops to pause or close. Slots on offer
+ * without one would be taken for those of some other worker, which may well be free.
+ */
+function offerSlots(kit: AdapterKit, worker: Worker, watch: Watch, slots: Resource): void {
+  const connection = backendOf(worker).blockingConnection;
+  if (!connection) return;
+  let stopped = false;
+  const offer = kit.guard((client?: Client) => {
+    watch.consume(!stopped && client?.status === 'ready' ? slots : undefined);
+  });
+  const withdraw = (): void => offer();
+  const look = (): void => void connection.client.then(offer, withdraw);
+  connection.on('ready', look).on('close', withdraw);
+  look();
+  onClosing(kit, worker, () => {
+    stopped = true;
+    connection.off('ready', look).off('close', withdraw);
+    withdraw();
+  });
+}
