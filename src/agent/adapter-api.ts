@@ -192,6 +192,11 @@ export interface WaitOptions {
    * whenever it is, even if the library hides them behind a callback.
    */
   awaitsNested?: boolean | undefined;
+  /**
+   * The answer may never come, and nothing says when the application gives up. The wait then ends
+   * with its task at the latest, and at once if there is none.
+   */
+  endsWithTask?: boolean | undefined;
 }
 
 /** An adapter's tools for changing its target in a way that `agent.close()` undoes. */

@@ -25,7 +25,15 @@ const listenArguments = new Arguments('channel.listen');
 export function beginWait(ledger: Ledger, options: WaitOptions, check: Arguments): TrackedWait {
   check.label('options.label', options?.label);
   const context = contextIn(ledger);
-  return new TrackedWait(ledger, options.label, Boolean(options.callback && context), context);
+  const wait = new TrackedWait(
+    ledger,
+    options.label,
+    Boolean(options.callback && context),
+    context,
+  );
+  wait.endsWithTask = options.endsWithTask === true;
+  if (wait.endsWithTask && (!wait.task || wait.task.ended)) wait.end();
+  return wait;
 }
 
 function checkMessage({ time, queue }: MessageOptions, check: Arguments): void {
@@ -55,6 +63,7 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     const wait = beginWait(this.ledger, options, callArguments);
     wait.channel = this;
     wait.filter = this.options.relevant;
+    if (wait.ended) return wait;
     wait.onEnd = this.#answered;
     this.pending += 1;
     // On a queued channel the message is recorded by `send`, and the call is only the wait for its result.

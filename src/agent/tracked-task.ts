@@ -101,6 +101,7 @@ export class TrackedTask extends TaskRecord implements Task {
     // The marker's closure leads to the parent's, and so to every ancestor's.
     this.marker = this.onFinish = undefined;
     onFinish?.();
+    if (this.waits) for (const wait of this.waits) if (wait.endsWithTask) wait.end();
     super.finish();
     this.openedAt = undefined;
   }

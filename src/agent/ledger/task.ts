@@ -60,6 +60,7 @@ export class TaskRecord {
 
 /** At most one of `resource`, `children` and `call` is set. With none, the wait can move. */
 export class WaitRecord {
+  endsWithTask = false;
   readonly serial: number;
   ended = false;
   resource: ResourceRecord | undefined = undefined;
