@@ -1,0 +1,232 @@
+import type { AdapterKit, AnyFunction, Hold, Resource, Task } from '../../src/index.js';
+import { flushChannel } from './flush.js';
+import {
+  ACK,
+  CONSUME,
+  type Fields,
+  type Frame,
+  GET,
+  GET_OK,
+  type Message,
+  NACK,
+  type Properties,
+  QOS,
+  QUEUE_DECLARE,
+  QUEUE_DELETE,
+  type RawChannel,
+  RECOVER,
+  REJECT,
+} from './library.js';
+import { onCall } from './on-call.js';
+import type { Session } from './session.js';
+
+interface Consumer {
+  queue: string;
+  noAck: boolean;
+  /** The prefetch limits that its deliveries count against. */
+  limits: Resource[];
+  undo: (() => void)[];
+}
+
+interface Unacked {
+  task: Task;
+  holds: Hold[];
+  consumer?: Consumer;
+}
+
+/** Mirrors one channel: its consumers, its prefetch, and what it has yet to acknowledge. */
+export class ChannelTracker {
+  readonly #consumers = new Map<string, Consumer>();
+  /** By delivery tag, in rising order. */
+  readonly #unacked = new Map<number, Unacked>();
+  #prefetch = 0;
+  #channelPrefetch = 0;
+  #channelLimit: Resource | undefined;
+  #lastDeclared = '';
+  #unflushed = false;
+
+  constructor(
+    private readonly session: Session,
+    private readonly kit: AdapterKit,
+    private readonly raw: RawChannel,
+  ) {
+    if (raw.consumers.size > 0) {
+      kit.warn(
+        'an amqplib consumer began before instrumentAmqplib, so its queue, prefetch and acknowledgements are not seen.',
+      );
+    }
+    this.#watchSending();
+    this.#watchRequests();
+    this.#watchDeliveries();
+    const close = kit.guard(() => this.#close());
+    raw.prependListener('close', close);
+    kit.onClose(() => {
+      raw.off('close', close);
+      close();
+    });
+    session.trackers.add(this);
+  }
+
+  flushOutgoing(): Promise<void> | undefined {
+    if (!this.#unflushed) return undefined;
+    this.#unflushed = false;
+    return flushChannel(this.raw);
+  }
+
+  flushIncoming(): Promise<void> | undefined {
+    return this.#unflushed || this.raw.consumers.size > 0 ? flushChannel(this.raw) : undefined;
+  }
+
+  #watchSending(): void {
+    const { kit, raw, session } = this;
+    onCall(kit, raw, 'sendMessage', (fields: Fields, properties: Properties, content: Buffer) => {
+      this.#unflushed = true;
+      session.messages.sent(this, fields, properties, content);
+    });
+    onCall(kit, raw, 'sendImmediately', (method: number, fields: Fields) => {
+      if (method !== ACK && method !== NACK && method !== REJECT) return;
+      this.#unflushed = true;
+      if (fields.multiple) this.#settleUpTo(fields.deliveryTag || Infinity);
+      else this.#settle(fields.deliveryTag);
+    });
+    // The library calls each of these once: on an ack, a nack, or the channel's closing.
+    kit.patch(raw, 'pushConfirmCallback', (push) => (callback?: AnyFunction): unknown => {
+      const wait = session.channel.call({ label: 'publisher confirm' });
+      const bound = typeof callback === 'function' ? kit.bind(callback) : callback;
+      return push.call(raw, (...args: unknown[]): unknown => {
+        try {
+          return bound ? bound(...args) : undefined;
+        } finally {
+          wait.end();
+        }
+      });
+    });
+  }
+
+  #watchRequests(): void {
+    const answered = this.kit.guard((method: number, asked: Fields, answer: Frame) => {
+      if (!this.kit.closed) this.#answered(method, asked, answer);
+    });
+    this.kit.patch(
+      this.raw,
+      'sendOrEnqueue',
+      (send) =>
+        (method: number, fields: Fields, reply: AnyFunction): unknown => {
+          if (method === GET || method === CONSUME || method === RECOVER) this.#unflushed = true;
+          return send.call(this.raw, method, fields, (error: unknown, answer: Frame): unknown => {
+            if (!error) answered(method, fields, answer);
+            return reply(error, answer);
+          });
+        },
+    );
+  }
+
+  #answered(method: number, asked: Fields, { id, fields }: Frame): void {
+    const { watches, messages } = this.session;
+    // An empty name means the queue that was last declared on the channel.
+    const queue = asked.queue || this.#lastDeclared;
+    if (method === QUEUE_DECLARE) {
+      this.#lastDeclared = fields.queue;
+      if (!asked.passive) watches.add(fields.queue, asked);
+    } else if (method === QUEUE_DELETE) watches.remove(queue);
+    else if (method === CONSUME) this.#addConsumer(fields.consumerTag, queue, asked.noAck === true);
+    else if (method === RECOVER) this.#settleUpTo(Infinity);
+    else if (method === QOS) {
+      // RabbitMQ lifts the channel's limit when it is given one for consumers.
+      this.#channelPrefetch = asked.global ? asked.prefetchCount : 0;
+      if (!asked.global) this.#prefetch = asked.prefetchCount;
+    } else if (method === GET) {
+      watches.add(queue);
+      if (id !== GET_OK) return;
+      const task = messages.received(queue);
+      if (asked.noAck) task.end();
+      else this.#unacked.set(fields.deliveryTag, { task, holds: [] });
+    }
+  }
+
+  #addConsumer(tag: string, queue: string, noAck: boolean): void {
+    const { shared, options, watches } = this.session;
+    const limit = (name: string, capacity: number | (() => number)): Resource =>
+      shared.agent.resource({ name, capacity, kind: 'prefetch', relevant: options.relevant });
+    const limits: Resource[] = [];
+    if (!noAck && this.#prefetch > 0) limits.push(limit(queue, this.#prefetch));
+    if (!noAck && this.#channelPrefetch > 0) {
+      this.#channelLimit ??= limit(
+        `${options.name ?? 'amqp'} channel`,
+        () => this.#channelPrefetch || Infinity,
+      );
+      limits.push(this.#channelLimit);
+    }
+    const undo = [watches.consume(queue, limits[0]), shared.calls.consume(queue)];
+    this.#consumers.set(tag, { queue, noAck, limits, undo });
+  }
+
+  #watchDeliveries(): void {
+    const { kit, raw } = this;
+    onCall(kit, raw, 'unregisterConsumer', (tag: string) => this.#removeConsumer(tag));
+    let arrived: Task | undefined;
+    const arrive = kit.guard(({ consumerTag }: Fields, message: Message | null) => {
+      const consumer = this.#consumers.get(consumerTag);
+      if (message) arrived = this.#arrive(consumer, message);
+      else if (consumer) {
+        // The broker cancelled it: the queue is gone, and its messages with it.
+        for (const [tag, held] of this.#unacked) if (held.consumer === consumer) this.#settle(tag);
+        this.#removeConsumer(consumerTag);
+      }
+    });
+    kit.patch(
+      raw,
+      'dispatchMessage',
+      (dispatch) =>
+        (fields: Fields, message: Message | null): unknown => {
+          arrive(fields, message);
+          const task = arrived;
+          arrived = undefined;
+          const handle = (): unknown => dispatch.call(raw, fields, message);
+          if (!task) return kit.outside(handle);
+          const { deliveryTag } = fields;
+          try {
+            return task.run(handle);
+          } finally {
+            if (!this.#unacked.has(deliveryTag)) task.end();
+          }
+        },
+    );
+  }
+
+  #arrive(consumer: Consumer | undefined, message: Message): Task {
+    const task = this.session.messages.received(consumer?.queue, message);
+    if (consumer && !consumer.noAck) {
+      const holds = consumer.limits.map((limit) => task.hold(limit, { manual: true }));
+      this.#unacked.set(message.fields.deliveryTag, { task, holds, consumer });
+    }
+    return task;
+  }
+
+  #removeConsumer(tag: string): void {
+    for (const undo of this.#consumers.get(tag)?.undo ?? []) undo();
+    this.#consumers.delete(tag);
+  }
+
+  #settle(tag: number): void {
+    const held = this.#unacked.get(tag);
+    if (!held) return;
+    this.#unacked.delete(tag);
+    for (const hold of held.holds) hold.release();
+    held.task.end();
+  }
+
+  #settleUpTo(last: number): void {
+    for (const tag of this.#unacked.keys()) {
+      if (tag > last) return;
+      this.#settle(tag);
+    }
+  }
+
+  #close(): void {
+    this.session.trackers.delete(this);
+    this.#settleUpTo(Infinity);
+    for (const tag of this.#consumers.keys()) this.#removeConsumer(tag);
+    this.session.shared.calls.channelClosed(this);
+  }
+}

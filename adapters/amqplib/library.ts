@@ -1,0 +1,100 @@
+/**
+ * The layer of amqplib that its promise and callback APIs share, alike in 0.10 and 2. There every way
+ * to publish or acknowledge is one call, and answers are seen in the order of the wire.
+ */
+
+import type { EventEmitter } from 'node:events';
+import type { AnyFunction } from '../../src/index.js';
+
+const method = (classId: number, methodId: number): number => (classId << 16) + methodId;
+
+export const QUEUE_DECLARE = method(50, 10);
+export const QUEUE_DELETE = method(50, 40);
+export const QOS = method(60, 10);
+export const CONSUME = method(60, 20);
+export const CANCEL = method(60, 30);
+export const CANCEL_OK = method(60, 31);
+export const GET = method(60, 70);
+export const GET_OK = method(60, 71);
+export const ACK = method(60, 80);
+export const REJECT = method(60, 90);
+export const RECOVER = method(60, 110);
+export const NACK = method(60, 120);
+
+/** A pseudo-queue. The broker adds a suffix to it in the request that it delivers. */
+export const DIRECT_REPLY = 'amq.rabbitmq.reply-to';
+
+/** Each method has some of these. */
+export interface Fields {
+  queue: string;
+  exchange: string;
+  routingKey: string;
+  consumerTag: string;
+  deliveryTag: number;
+  prefetchCount: number;
+  multiple?: boolean;
+  passive?: boolean;
+  exclusive?: boolean;
+  autoDelete?: boolean;
+  noAck?: boolean;
+  global?: boolean;
+}
+
+export interface Properties {
+  correlationId?: string | undefined;
+  replyTo?: string | undefined;
+}
+
+export interface Message {
+  fields: Fields;
+  properties: Properties;
+  content: Buffer;
+}
+
+export interface Frame {
+  id?: number;
+  fields: Fields;
+}
+
+export interface RawChannel extends EventEmitter {
+  consumers: Map<string, unknown>;
+  accept(frame: Frame): unknown;
+  sendImmediately: AnyFunction;
+  sendOrEnqueue: AnyFunction;
+  sendMessage: AnyFunction;
+  pushConfirmCallback: AnyFunction;
+  dispatchMessage: AnyFunction;
+  unregisterConsumer: AnyFunction;
+  checkQueue: AnyFunction;
+  close: AnyFunction;
+}
+
+export interface RawConnection extends EventEmitter {
+  serverProperties?: { product?: string; cluster_name?: string };
+  channels: ({ channel: RawChannel } | null)[];
+  expectSocketClose?: boolean;
+  freshChannel: AnyFunction;
+}
+
+/** What `connect` gives. */
+export interface Model {
+  connection: RawConnection;
+  createChannel: AnyFunction;
+  close: AnyFunction;
+}
+
+/** What `connect` gives in version 2 with `recovery`. */
+export interface RecoveringModel {
+  _core: { _model: Model | null; _openModel(): Promise<Model> };
+  close: AnyFunction;
+}
+
+/** Calls a method of either API, which uses the callback or returns a promise. */
+export function ask<T>(
+  start: (callback: (error: unknown, value: T) => void) => unknown,
+): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const result = start((error, value) => (error ? reject(error) : resolve(value)));
+    (result as Partial<PromiseLike<T>> | undefined)?.then?.(resolve, reject);
+  });
+}

@@ -1,0 +1,35 @@
+import type { Channel, Queue, QueueCounts } from '../../src/index.js';
+import type { Depth } from './probe.js';
+
+/** Asks the broker through one connection. */
+export type Counter = () => Promise<Depth>;
+
+/** One watch for each queue, however many of an agent's connections use it. */
+export class SharedQueues {
+  readonly #byKey = new Map<string, { queue: Queue; counters: Set<Counter> }>();
+
+  join(
+    channel: Channel,
+    options: { name: string; key: string; temporary: boolean },
+    counter: Counter,
+  ): { queue: Queue; leave(): void } {
+    const known = this.#byKey.get(options.key);
+    const counters = known?.counters ?? new Set<Counter>();
+    const queue = known?.queue ?? channel.queue({ ...options, count: () => countAll(counters) });
+    this.#byKey.set(options.key, { queue, counters: counters.add(counter) });
+    const leave = (): void => {
+      if (!counters.delete(counter) || counters.size > 0) return;
+      this.#byKey.delete(options.key);
+      queue.close();
+    };
+    return { queue, leave };
+  }
+}
+
+/** Each connection has its own traffic to flush, and only its owner sees into an exclusive queue. */
+async function countAll(counters: Set<Counter>): Promise<QueueCounts> {
+  const depths = await Promise.all([...counters].map((count) => count()));
+  const pending = Math.max(0, ...depths.map((depth) => depth.pending));
+  const consumers = Math.max(0, ...depths.map((depth) => depth.consumers));
+  return { pending, consumers, detail: pending > 0 ? `${pending} ready` : undefined };
+}

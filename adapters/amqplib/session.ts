@@ -1,0 +1,182 @@
+import { randomUUID } from 'node:crypto';
+import type { AdapterKit, AdapterOptions, Agent, Channel, Queue } from '../../src/index.js';
+import { ChannelTracker } from './channel.js';
+import type { Model, RawChannel } from './library.js';
+import { Messages } from './messages.js';
+import { onCall } from './on-call.js';
+import { type Depth, Probe } from './probe.js';
+import type { SharedQueues } from './queues.js';
+import type { Calls } from './rpc.js';
+import { MAX_QUEUES, Watches } from './watches.js';
+
+/** Longer than a wave waits. Questions do not pile up behind one that is this late. */
+const OVERDUE_MS = 1000;
+
+export interface AmqplibOptions extends AdapterOptions {
+  /** Queues that `drained()` leaves out, such as a dead-letter queue where messages stay. */
+  ignoreQueues?: readonly (string | RegExp)[] | undefined;
+  /** Stands in for the cluster name, if two brokers share one. Give the same in every process. */
+  broker?: string | undefined;
+}
+
+/** What all the connections of an agent share. */
+export interface Shared {
+  agent: Agent;
+  queues: SharedQueues;
+  calls: Calls;
+  lost: Set<Session>;
+}
+
+/** One connection, until the application closes it or, once lost, another takes its place. */
+export class Session {
+  readonly channel: Channel;
+  readonly watches: Watches;
+  readonly messages: Messages;
+  readonly probe: Probe;
+  readonly trackers = new Set<ChannelTracker>();
+  /** Stands for the connection itself, which may publish to exchanges alone. */
+  readonly #outbox: Queue;
+  #trouble: string | undefined;
+  #retired = false;
+  #next: { names: Set<string>; depths: Promise<Map<string, Depth>> } | undefined;
+  #last: Promise<unknown> = Promise.resolve();
+  #askingSince = Infinity;
+
+  constructor(
+    readonly shared: Shared,
+    readonly kit: AdapterKit,
+    private readonly model: Model,
+    readonly options: AmqplibOptions,
+  ) {
+    const { name = 'amqp', relevant, ignoreQueues = [] } = options;
+    const ignores = (queue: string): boolean =>
+      ignoreQueues.some((rule) =>
+        typeof rule === 'string' ? rule === queue : queue.search(rule) >= 0,
+      );
+    this.channel = shared.agent.channel({ name, relevant, delivery: 'queued' });
+    this.probe = new Probe(model);
+    this.watches = new Watches(this.channel, shared.queues, ignores, async (queue) => {
+      return (await this.#survey(queue)).get(queue) as Depth;
+    });
+    this.messages = new Messages(this);
+    this.#outbox = this.channel.queue({
+      name: `${name} connection`,
+      key: `amqp-connection:${randomUUID()}`,
+      temporary: true,
+      count: () => this.#survey().then(() => ({ pending: 0 })),
+    });
+    this.#listen();
+    kit.outside(() => this.#identify().catch(() => undefined));
+  }
+
+  retire(): void {
+    if (this.#retired) return;
+    this.#retired = true;
+    this.shared.lost.delete(this);
+    this.watches.close();
+    this.#outbox.close();
+    this.probe.close();
+  }
+
+  /** A connection that still works is watched until its last publishes are through. */
+  retireIfLost(): void {
+    if (this.shared.lost.has(this)) this.retire();
+  }
+
+  #listen(): void {
+    const { kit, model } = this;
+    const { connection } = model;
+    const track = kit.guard((raw: RawChannel) => {
+      // A kit of its own, so that a closed channel is not kept for the sake of undoing it.
+      this.shared.agent.adapt('amqplib', raw, (own) => new ChannelTracker(this, own, raw));
+    });
+    for (const slot of connection.channels.slice(1)) if (slot) track(slot.channel);
+    kit.patch(
+      connection,
+      'freshChannel',
+      (fresh) =>
+        function (this: unknown, ...args: unknown[]): unknown {
+          const number = fresh.apply(this, args);
+          track(args[0] as RawChannel);
+          return number;
+        },
+    );
+    onCall(kit, model, 'close', () => this.retireIfLost());
+    const listeners = {
+      blocked: (): void => {
+        this.#trouble = 'the broker has blocked the connection';
+      },
+      unblocked: (): void => {
+        this.#trouble = undefined;
+      },
+      close: kit.guard((error?: unknown) => {
+        this.#trouble = 'the connection to the broker was lost';
+        if (error) this.shared.lost.add(this);
+        else this.retire();
+      }),
+    };
+    for (const [event, listener] of Object.entries(listeners)) {
+      connection.prependListener(event, listener);
+      kit.onClose(() => connection.off(event, listener));
+    }
+    kit.onClose(() => this.retire());
+    if (connection.expectSocketClose) this.retire();
+  }
+
+  get #cluster(): string {
+    return this.options.broker ?? this.model.connection.serverProperties?.cluster_name ?? '';
+  }
+
+  async #identify(): Promise<void> {
+    if (this.watches.broker !== undefined) return;
+    // Another broker might answer our questions by closing the application's channel.
+    if (this.model.connection.serverProperties?.product !== 'RabbitMQ') {
+      throw new Error('only RabbitMQ can be asked');
+    }
+    const broker = [this.#cluster, await this.probe.vhost()].map(encodeURIComponent).join('/');
+    this.watches.identify(broker);
+    for (const lost of this.shared.lost) {
+      const { broker: theirs } = lost.watches;
+      const same = theirs === undefined ? lost.#cluster === this.#cluster : theirs === broker;
+      if (!same || lost === this) continue;
+      this.watches.inherit(lost.watches);
+      lost.retire();
+    }
+  }
+
+  /** The questions of one wave share their flushes. None joins a survey that has already begun. */
+  async #survey(name?: string): Promise<Map<string, Depth>> {
+    if (this.#trouble) throw new Error(this.#trouble);
+    if (this.watches.overflowed) throw new Error(`it uses over ${MAX_QUEUES} queues`);
+    if (performance.now() - this.#askingSince > OVERDUE_MS) {
+      throw new Error('the broker does not answer');
+    }
+    if (!this.#next) {
+      const names = new Set<string>();
+      const depths = this.kit.outside(() => this.#last.then(() => this.#count(names)));
+      this.#next = { names, depths };
+      this.#last = depths.catch(() => undefined);
+    }
+    if (name !== undefined) this.#next.names.add(name);
+    return this.#next.depths;
+  }
+
+  async #count(names: Set<string>): Promise<Map<string, Depth>> {
+    this.#next = undefined;
+    this.#askingSince = performance.now();
+    try {
+      if (this.watches.broker === undefined) {
+        await this.#identify();
+        throw new Error('its queues have yet to be asked');
+      }
+      await Promise.all([...this.trackers].map((tracker) => tracker.flushOutgoing()));
+      const depths = new Map<string, Depth>();
+      for (const name of names) depths.set(name, await this.probe.depth(name));
+      await Promise.all([...this.trackers].map((tracker) => tracker.flushIncoming()));
+      if (this.#trouble) throw new Error(this.#trouble);
+      return depths;
+    } finally {
+      this.#askingSince = Infinity;
+    }
+  }
+}
