@@ -1,7 +1,8 @@
+import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { instrumentAmqplib } from 'stillpoint/amqplib';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { sleep, until } from '../support/processes.js';
+import { sleep, startProgram, until } from '../support/processes.js';
 import { needs, SERVERS, uniqueName } from '../support/servers.js';
 import { gate } from '../support/stillpoint.js';
 import { body, LIBRARIES, load, scene, startRelay } from './amqplib-support.js';
@@ -127,6 +128,37 @@ describeWith('amqplib', () => {
       await drained();
     });
 
+    it('lets channels open and connections close while it asks for the vhost', async () => {
+      const { agent, drained } = await scene(library);
+      const errors = [];
+      const visits = Array.from({ length: 12 }, async (_, channels) => {
+        const connection = instrumentAmqplib(agent, await load(library).connect(SERVERS.rabbitmq));
+        connection.on('error', (error) => errors.push(error));
+        for (let i = 0; i < channels; i++) await connection.createChannel();
+        await connection.close();
+      });
+      await Promise.all(visits);
+      await drained();
+      expect(errors).toEqual([]);
+    });
+
+    it('covers a channel that was open before', async () => {
+      const { agent, queue, busyWith } = await scene(library);
+      const connection = await load(library).connect(SERVERS.rabbitmq);
+      onTestFinished(() => connection.close());
+      const channel = await connection.createChannel();
+      instrumentAmqplib(agent, connection);
+      channel.sendToQueue(await queue(), body);
+      await busyWith(/1 ready/);
+    });
+
+    it("leaves a handler's rejection unhandled, once", async () => {
+      const file = fileURLToPath(new URL('fixtures/amqplib-rejection.mjs', import.meta.url));
+      const program = startProgram(file, { args: [library, SERVERS.rabbitmq] });
+      expect(await program.exited).toBe(0);
+      expect(program.stdout).toBe('unhandled: the handler failed\n');
+    });
+
     it('covers the callback API', async () => {
       const { agent, queue, drained } = await scene(library);
       const connect = promisify(load(`${library}/callback_api`).connect);
@@ -168,6 +200,19 @@ describeWith('amqplib', () => {
       channel.sendToQueue(name, body);
       await until(() => got.length === 2);
     });
+  });
+
+  it("covers what recovery's setup consumes", async () => {
+    const { agent, admin, queue, busyWith } = await scene('amqplib');
+    const name = await queue();
+    const setup = async (model) => (await model.createChannel()).consume(name, () => {});
+    const recovery = { setup, waitForConnect: false };
+    const connection = await load('amqplib').connect(SERVERS.rabbitmq, { recovery });
+    onTestFinished(() => connection.close());
+    await instrumentAmqplib(agent, connection).waitForConnect();
+    admin.sendToQueue(name, body);
+    await admin.checkQueue(name);
+    await busyWith(/consume stillpoint/);
   });
 
   it('goes on watching after a reconnection', async () => {
