@@ -140,6 +140,8 @@ export interface Link {
   key(): string | undefined;
   /** Where the call went, as the receiver gave it to `channel.listen`. */
   address?(): string | undefined;
+  /** True once the response has begun to arrive. A snapshot asks this, and `key`, even after the call. */
+  answered?(): boolean;
 }
 
 /** A pending operation of the task that began it. With no request and no link, it can move. */

@@ -5,8 +5,7 @@ import type { AdapterKit, AnyFunction, Wait, WaitOptions } from './adapter-api.j
 import { contextIn, outsideTasks, storage } from './context.js';
 import type { Ledger } from './ledger/ledger.js';
 import { adoptingScope } from './scopes.js';
-import { beginWait } from './tracked-channel.js';
-import { pendingWait } from './tracked-wait.js';
+import { pendingWait, TrackedWait } from './tracked-wait.js';
 
 const scopeArguments = new Arguments('kit.scope');
 const waitArguments = new Arguments('kit.wait');
@@ -108,7 +107,15 @@ class Kit implements AdapterKit {
   }
 
   wait(options: WaitOptions): Wait {
-    return beginWait(this.ledger, options, waitArguments);
+    waitArguments.label('options.label', options?.label);
+    const context = contextIn(this.ledger);
+    const wait = new TrackedWait(
+      this.ledger,
+      options.label,
+      Boolean(options.callback && context),
+      context,
+    );
+    return wait.configure(options);
   }
 
   scope<F extends AnyFunction, T>(

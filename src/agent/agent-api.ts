@@ -1,7 +1,18 @@
 import type { EventEmitter } from 'node:events';
 import type { Incident } from '../protocol/incident.js';
+import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import type { AdapterKit, RelevantEvent, Resource, ResourceOptions } from './adapter-api.js';
 import type { Channel, ChannelOptions } from './channel-api.js';
+
+export interface CapturedMessage {
+  /** Parsed, if it is JSON. Undefined if there is none. */
+  // biome-ignore lint/suspicious/noExplicitAny: the application knows its own bodies
+  body: any;
+  kind: 'request' | 'response' | 'message';
+  channel: string;
+  /** The call's label, the handler's name, or the queue's. */
+  name: string;
+}
 
 export interface AgentOptions {
   /** Default: `STILLPOINT_SERVICE`, then `OTEL_SERVICE_NAME`, then the package's name. */
@@ -18,6 +29,8 @@ export interface AgentOptions {
   stallAfterMs?: number | undefined;
   /** The weakest verdict at which a wait here may be failed with `DeadlockError`. Default: `never`. */
   break?: 'never' | 'confirmed' | 'suspected' | undefined;
+  /** Gives the JSON to show for a message in transit, or undefined. Default: no body leaves the process. */
+  capture?: ((message: CapturedMessage) => unknown) | undefined;
 }
 
 export interface AgentEvents {
@@ -129,6 +142,13 @@ export interface Agent extends EventEmitter<AgentEvents> {
    * });
    */
   adapt<R>(name: string, target: object, install: (kit: AdapterKit) => R): R;
+  /**
+   * Has this agent's coordinator take a snapshot. Rejects if one is configured and cannot be reached.
+   *
+   * @example
+   * const { instances, inTransit, missing } = await agent.snapshot();
+   */
+  snapshot(options?: SnapshotSettings & { signal?: AbortSignal | undefined }): Promise<Snapshot>;
   /**
    * Reads the state without clearing any dirty bit.
    *

@@ -2,8 +2,10 @@ import { randomBytes } from 'node:crypto';
 import { EventEmitter } from 'node:events';
 import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
+import type { Snapshot } from '../protocol/snapshot.js';
 import { emitSafely, eventOf, printWarning } from '../report/emit.js';
 import { formatIncident } from '../report/text.js';
+import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
 import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
 import type { Clock } from '../util/clock.js';
@@ -28,7 +30,7 @@ import { Ledger } from './ledger/ledger.js';
 import { Relevance } from './ledger/relevance.js';
 import { hookProcess } from './process-hooks.js';
 import { readSettings, type Settings } from './settings.js';
-import { TrackedChannel } from './tracked-channel.js';
+import { survey, TrackedChannel } from './tracked-channel.js';
 import { TrackedResource } from './tracked-resource.js';
 import { TrackedVariable } from './tracked-variable.js';
 import { Uplinks } from './uplinks.js';
@@ -64,6 +66,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
       notice: (notice) => {
         if (this.#incidents.notice(notice)) breakVictim(this.#ledger, notice, settings.break);
       },
+      survey: (recorder) => survey(this.#ledger, this.#channels.list(), recorder),
       warn,
     });
     this.#ledger.observer = new Relevance(this.#ledger, settings, (event) => {
@@ -152,6 +155,13 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     check.expect(Object(target) === target, 'target to be an object or a function', target);
     check.callback('install', install);
     return this.#adapters.adapt(name, target, install);
+  }
+
+  async snapshot(options: Parameters<Agent['snapshot']>[0] = {}): Promise<Snapshot> {
+    const check = new Arguments('agent.snapshot');
+    check.options(options, [...SNAPSHOT_OPTIONS, 'signal']);
+    check.signal(options.signal);
+    return this.#uplinks.snapshot(checkSnapshotSettings(check, options), options.signal);
   }
 
   inspect(): Inspection {

@@ -15,15 +15,45 @@ export interface Task {
    * unless it is `manual`: one that any code may release, such as by an acknowledgement.
    */
   hold(resource: Resource, options?: { manual?: boolean }): Hold;
+  /** For a `deferred` task: the application's handler starts now. Later calls do nothing. */
+  received(): void;
+  /** The application has given its answer. Without `deferred`, that is otherwise taken to be at the end. */
+  respond(body?: () => unknown): void;
   /** The task ends once this is called and all that `run` started has settled. Safe to call twice. */
   end(): void;
 }
 
-export interface MessageOptions {
-  /** The queue that carries it. */
-  queue?: Queue | undefined;
+/** What a snapshot may ask of a request or message. The functions are called only while recording. */
+export interface Contents {
+  /** For `capture`: the body or a promise of it. Null if there is none, undefined if it cannot be had. */
+  body?: (() => unknown) | undefined;
+  /** What both ends can see alike, such as its bytes, or a method and path. Only a hash of it leaves. */
+  content?: (() => string | Uint8Array | undefined) | undefined;
   /** Its virtual time, if the application has one. Give the same at both ends. */
   time?: number | undefined;
+}
+
+export interface CallOptions extends WaitOptions, Contents {
+  /** Like `body`, for the response. It gets the tracked promise's value or error, just as that settles. */
+  reply?: ((outcome: unknown) => unknown) | undefined;
+}
+
+export interface MessageOptions extends Contents {
+  /** The queue that carries it. */
+  queue?: Queue | undefined;
+  /** On a counted channel: the path that it takes, such as "a to b". Both ends give the same. */
+  lane?: string | undefined;
+  /** What names this one delivery at both ends. The sender may learn it as late as `settle`. */
+  id?: (() => string | undefined) | undefined;
+}
+
+export interface SendOptions extends MessageOptions {
+  /** The broker will accept or refuse it later, and `settle` will say which. */
+  unconfirmed?: boolean | undefined;
+}
+
+export interface Sent {
+  settle(accepted: boolean): void;
 }
 
 export interface ReceiveOptions extends MessageOptions {
@@ -33,6 +63,8 @@ export interface ReceiveOptions extends MessageOptions {
   key?: (() => string | undefined) | undefined;
   /** True once the caller no longer depends on this task. It must never turn false again. */
   answered?: (() => boolean) | undefined;
+  /** It has arrived, but counts as received only at `task.received()`, as after body parsing. */
+  deferred?: boolean | undefined;
 }
 
 export interface QueueCounts {
@@ -41,6 +73,13 @@ export interface QueueCounts {
   /** Such as "2 waiting, 1 delayed". */
   detail?: string | undefined;
   /** Give it if `pending` omits what consumers have in hand. Then each must be known to an agent. */
+  consumers?: number | undefined;
+}
+
+export interface QueueListing {
+  /** All that are not finished, at one instant, each with the id of its present or next delivery. */
+  messages: { id: string; body?: unknown }[];
+  /** The consumers that the broker knows. */
   consumers?: number | undefined;
 }
 
@@ -53,6 +92,13 @@ export interface QueueOptions {
    * If it rejects or takes over 400 ms, the queue is not known to be drained.
    */
   count(): Promise<QueueCounts>;
+  /** For snapshots, where messages have ids: asks the broker for them, within 400 ms and 10,000 messages. */
+  list?(): Promise<QueueListing>;
+  /**
+   * For snapshots, where they have none: as far as this process can tell, its k-th send to the queue is
+   * the queue's k-th message, and so is its k-th receipt.
+   */
+  ordered?(): boolean;
   /** It ends with this process, so a crash leaves nothing in doubt. */
   temporary?: boolean | undefined;
 }
@@ -76,6 +122,10 @@ export interface ChannelOptions extends AdapterOptions {
    * any agent. `queued`: the broker is asked, through `queue`. Default: `acknowledged`.
    */
   delivery?: 'acknowledged' | 'counted' | 'queued' | undefined;
+  /** Each lane of a counted channel is FIFO, so that snapshots can match its messages by counting. */
+  ordered?: boolean | undefined;
+  /** No two messages on a lane have the same `content`, so that snapshots can match them by it. */
+  distinct?: boolean | undefined;
 }
 
 /** A way that calls or messages travel between tasks. */
@@ -88,7 +138,7 @@ export interface Channel {
    * call.link({ key: () => `rpc:${request.id}` });
    * return call.track(rpc.send(request));
    */
-  call(options: WaitOptions): Wait;
+  call(options: CallOptions): Wait;
   /**
    * Records a message that nobody waits for, on a `counted` or `queued` channel.
    *
@@ -96,7 +146,7 @@ export interface Channel {
    * channel.send();
    * socket.write(frame);
    */
-  send(options?: MessageOptions): void;
+  send(options?: SendOptions): Sent;
   /**
    * Begins a task, with no parent, for a message that has arrived.
    *
@@ -116,6 +166,8 @@ export interface Channel {
    * });
    */
   queue(options: QueueOptions): Queue;
-  /** Says that calls to `address` arrive here, so that reachable mode can find this agent. */
+  /** Says that calls to `address` arrive here, so that a wave can tell which agent a call went to. */
   listen(address: string): void;
+  /** True while a snapshot is under way. Work that only serves `capture` can be skipped otherwise. */
+  readonly recording: boolean;
 }

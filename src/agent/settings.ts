@@ -15,6 +15,7 @@ export interface Settings {
   suspectAfterMs: number;
   stallAfterMs: number;
   break: Consent;
+  capture: AgentOptions['capture'];
 }
 
 const OPTIONS = [
@@ -25,6 +26,7 @@ const OPTIONS = [
   'suspectAfterMs',
   'stallAfterMs',
   'break',
+  'capture',
 ];
 
 function fromEnvironment(name: string): string | undefined {
@@ -61,6 +63,7 @@ export function readSettings(options: AgentOptions): Settings {
   check.options(options, OPTIONS);
   check.optional('text', options, 'service', 'token');
   check.optional('duration', options, 'graceMs', 'suspectAfterMs', 'stallAfterMs');
+  check.optional('callback', options, 'capture');
   check.oneOf('break', options.break ?? 'never', ['never', 'confirmed', 'suspected']);
   return {
     service: shorten(
@@ -76,5 +79,6 @@ export function readSettings(options: AgentOptions): Settings {
     suspectAfterMs: options.suspectAfterMs ?? 1000,
     stallAfterMs: options.stallAfterMs ?? 30_000,
     break: options.break ?? 'never',
+    capture: options.capture,
   };
 }

@@ -1,54 +1,55 @@
+import { LIMITS, shorten } from '../protocol/limits.js';
 import { COUNTED_ADDRESS } from '../protocol/state.js';
 import { Arguments } from '../util/arguments.js';
-import type { Wait, WaitOptions } from './adapter-api.js';
+import { getOrCreate, Recent } from '../util/collections.js';
+import type { Wait } from './adapter-api.js';
 import type {
+  CallOptions,
   Channel,
   ChannelOptions,
   MessageOptions,
   Queue,
   QueueOptions,
   ReceiveOptions,
+  SendOptions,
+  Sent,
   Task,
 } from './channel-api.js';
-import { contextIn } from './context.js';
-import { ChannelRecord } from './ledger/channel.js';
+import { ChannelRecord, LaneRecord } from './ledger/channel.js';
 import type { Ledger } from './ledger/ledger.js';
+import type { Recorder, Subject } from './ledger/recorder.js';
+import { TrackedCall } from './tracked-call.js';
+import { TrackedHandler } from './tracked-handler.js';
 import { type Directory, TrackedQueue } from './tracked-queue.js';
-import { TrackedTask } from './tracked-task.js';
-import { TrackedWait } from './tracked-wait.js';
 
 const callArguments = new Arguments('channel.call');
 const sendArguments = new Arguments('channel.send');
 const receiveArguments = new Arguments('channel.receive');
 const listenArguments = new Arguments('channel.listen');
 
-export function beginWait(ledger: Ledger, options: WaitOptions, check: Arguments): TrackedWait {
-  check.label('options.label', options?.label);
-  const context = contextIn(ledger);
-  const wait = new TrackedWait(
-    ledger,
-    options.label,
-    Boolean(options.callback && context),
-    context,
-  );
-  wait.endsWithTask = options.endsWithTask === true;
-  if (wait.endsWithTask && (!wait.task || wait.task.ended)) wait.end();
-  return wait;
-}
+/** A request can outlive its call by as long as the network takes, which this is meant to exceed. */
+const ABANDONED_MS = 2000;
+const ABANDONED_MAX = 1000;
+const SETTLED: Sent = { settle: () => undefined };
 
-function checkMessage({ time, queue }: MessageOptions, check: Arguments): void {
+function checkMessage({ time, queue, lane }: MessageOptions, check: Arguments): void {
   check.expect(time === undefined || Number.isFinite(time), 'time to be a finite number', time);
-  const ok = queue === undefined || queue instanceof TrackedQueue;
-  check.expect(ok, 'queue to come from channel.queue()', queue);
+  check.expect(
+    queue === undefined || queue instanceof TrackedQueue,
+    'queue to come from channel.queue()',
+    queue,
+  );
+  if (lane !== undefined) check.text('lane', lane);
 }
 
 export class TrackedChannel extends ChannelRecord implements Channel {
   /** Calls that have not been answered. */
   pending = 0;
-  readonly #answered = (): void => {
-    this.pending -= 1;
-    this.version = this.ledger.tick();
-  };
+  /** On other channels the message is recorded by `send`, and a call is only a wait for its result. */
+  readonly recordsCalls: boolean;
+  readonly abandoned: Recent<TrackedCall>;
+  readonly #unconfirmed = new Set<Subject>();
+  readonly #lanes = new Map<string, LaneRecord>();
 
   constructor(
     ledger: Ledger,
@@ -56,50 +57,77 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     private readonly directory: Directory,
   ) {
     super(ledger, options.name, options.delivery === 'counted');
+    this.recordsCalls = (options.delivery ?? 'acknowledged') === 'acknowledged';
+    this.abandoned = new Recent(ledger.clock, ABANDONED_MS, ABANDONED_MAX);
     if (options.delivery === 'counted') directory.add(COUNTED_ADDRESS + options.name);
   }
 
-  call(options: WaitOptions): Wait {
-    const wait = beginWait(this.ledger, options, callArguments);
-    wait.channel = this;
-    wait.filter = this.options.relevant;
-    if (wait.ended) return wait;
-    wait.onEnd = this.#answered;
-    this.pending += 1;
-    // On a queued channel the message is recorded by `send`, and the call is only the wait for its result.
-    if (this.options.delivery !== 'queued') this.count('sent');
-    return wait;
+  get recording(): boolean {
+    return this.ledger.recorders.size > 0;
   }
 
-  send(options: MessageOptions = {}): void {
-    const { delivery = 'acknowledged' } = this.options;
+  call(options: CallOptions): Wait {
+    callArguments.label('options.label', options?.label);
+    this.pending += 1;
+    if (this.recordsCalls) this.count('sent');
+    return new TrackedCall(this, options).configure(options);
+  }
+
+  callEnded(): void {
+    this.pending -= 1;
+    this.version = this.ledger.tick();
+  }
+
+  send(options: SendOptions = {}): Sent {
     sendArguments.expect(
-      delivery !== 'acknowledged',
+      !this.recordsCalls,
       "a channel whose delivery is 'counted' or 'queued'",
       this,
     );
     sendArguments.options(options);
     checkMessage(options, sendArguments);
+    const { time, id, body, content, unconfirmed } = options;
+    const lane = this.#laneOf(options);
+    const ordinal = ++lane.sent;
     this.count('sent');
-    if (options.time !== undefined) this.stamp('sent', options.time);
+    if (time !== undefined) this.stamp('sent', time);
+    if (!unconfirmed && !this.recording) return SETTLED;
+
+    const settled = (): boolean => !this.#unconfirmed.has(subject);
+    const subject: Subject = {
+      role: 'send',
+      channel: this.name,
+      name: lane.name,
+      lane,
+      ordinal,
+      time,
+      id,
+      body,
+      content,
+      settled,
+    };
+    const log = (type: 'send' | 'fail'): void => {
+      for (const recorder of this.ledger.recorders) recorder.log(type, subject, () => subject);
+    };
+    if (unconfirmed) this.ledger.admit(this.#unconfirmed, subject);
+    log('send');
+    return {
+      settle: (accepted) => {
+        if (this.#unconfirmed.delete(subject) && !accepted) log('fail');
+      },
+    };
   }
 
   receive(options: ReceiveOptions): Task {
     receiveArguments.label('options.name', options?.name);
     checkMessage(options, receiveArguments);
-    const task = new TrackedTask(this.ledger, 'handler', options.name, undefined);
-    task.serving = options;
-    task.filter = this.options.relevant;
+    const task = new TrackedHandler(
+      this,
+      options,
+      this.recordsCalls ? undefined : this.#laneOf(options),
+    );
     this.count('received');
-    const { time } = options;
-    const queue = options.queue as TrackedQueue | undefined;
-    if (queue) queue.active += 1;
-    if (queue || time !== undefined) {
-      task.onFinish = () => {
-        if (queue) queue.active -= 1;
-        if (time !== undefined) this.stamp('received', time);
-      };
-    }
+    if (!options.deferred) task.received();
     return task;
   }
 
@@ -109,11 +137,54 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     check.text('name', options.name);
     check.text('key', options.key);
     check.callback('count', options.count);
-    return new TrackedQueue(this.ledger, options, this.directory);
+    check.optional('callback', options, 'list', 'ordered');
+    return new TrackedQueue(this.ledger, this.name, options, this.directory);
   }
 
   listen(address: string): void {
     listenArguments.text('address', address);
     if (!this.directory.has(address)) this.directory.add(address);
   }
+
+  survey(recorder: Recorder): void {
+    for (const subject of this.#unconfirmed) recorder.found(subject, subject);
+    for (const call of this.abandoned.list()) recorder.found(call, call.subject(), true);
+  }
+
+  #laneOf({ queue, lane = '' }: MessageOptions): LaneRecord {
+    if (queue) return queue as TrackedQueue;
+    // Lanes beyond the limit share one, which has no order.
+    const name = this.#lanes.has(lane) || this.#lanes.size < LIMITS.addresses ? lane : '\n';
+    return getOrCreate(this.#lanes, name, () => {
+      const { ordered = false, distinct = false } = this.options;
+      const shown = shorten(`${this.name} ${name}`.trim());
+      return new LaneRecord(
+        this.ledger,
+        shorten(`${this.name}/${name}`),
+        shown,
+        () => ordered && name !== '\n',
+        distinct,
+      );
+    });
+  }
+}
+
+/** Tells a new recorder of all that is under way. */
+export function survey(
+  ledger: Ledger,
+  channels: readonly TrackedChannel[],
+  recorder: Recorder,
+): void {
+  const found = (waits: Iterable<object>): void => {
+    for (const wait of waits) {
+      if (wait instanceof TrackedCall && wait.channel.recordsCalls)
+        recorder.found(wait, wait.subject());
+    }
+  };
+  found(ledger.looseWaits);
+  for (const task of ledger.tasks) {
+    if (task instanceof TrackedHandler && task.underWay) recorder.found(task, task.subject());
+    if (task.waits) found(task.waits);
+  }
+  for (const channel of channels) channel.survey(recorder);
 }

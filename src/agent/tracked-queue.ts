@@ -1,10 +1,10 @@
-import { shorten } from '../protocol/limits.js';
+import { LIMITS, shorten } from '../protocol/limits.js';
 import { QUEUE_ADDRESS } from '../protocol/state.js';
 import { Arguments } from '../util/arguments.js';
 import { messageOf } from '../util/errors.js';
 import type { Resource } from './adapter-api.js';
-import type { Queue, QueueCounts, QueueOptions } from './channel-api.js';
-import { QueueRecord } from './ledger/channel.js';
+import type { Queue, QueueCounts, QueueListing, QueueOptions } from './channel-api.js';
+import { type Probe, QueueRecord } from './ledger/channel.js';
 import type { Ledger } from './ledger/ledger.js';
 import { ResourceRecord } from './ledger/resource.js';
 import { probe } from './probe.js';
@@ -27,15 +27,32 @@ function checked(counts: QueueCounts): QueueCounts {
   return { pending, consumers, detail: detail === undefined ? undefined : String(detail) };
 }
 
+function checkedListing({ messages, consumers }: QueueListing): QueueListing {
+  if (messages.length > LIMITS.listed) throw new Error(`over ${LIMITS.listed} messages to list`);
+  if (!isCount(consumers ?? 0)) throw new Error('list() gave no whole number of consumers');
+  return { messages, consumers };
+}
+
 export class TrackedQueue extends QueueRecord implements Queue {
   readonly #unlist: (() => void) | undefined;
 
-  constructor(ledger: Ledger, options: QueueOptions, directory: Directory) {
-    super(ledger, shorten(options.key), shorten(options.name), (done) => {
-      probe(ledger.clock, () => options.count().then(checked)).then(done, (error) =>
-        done(messageOf(error)),
-      );
-    });
+  constructor(ledger: Ledger, channel: string, options: QueueOptions, directory: Directory) {
+    const asking =
+      <T>(ask: () => Promise<T>): Probe<T> =>
+      (done) =>
+        void probe(ledger.clock, ask).then(done, (error) => done(shorten(messageOf(error))));
+    const count = asking(() => options.count().then(checked));
+    const { list } = options;
+    super(
+      ledger,
+      channel,
+      { key: shorten(options.key), name: shorten(options.name) },
+      {
+        count,
+        list: list ? asking(() => list.call(options).then(checkedListing)) : count,
+        ordered: () => options.ordered?.() === true,
+      },
+    );
     this.#unlist = options.temporary ? undefined : directory.add(QUEUE_ADDRESS + this.key);
   }
 

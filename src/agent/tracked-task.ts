@@ -1,23 +1,18 @@
 import { isPromise } from 'node:util/types';
 import { Arguments } from '../util/arguments.js';
-import type { Hold, Resource } from './adapter-api.js';
-import type { Task } from './channel-api.js';
 import { storage } from './context.js';
-import { ResourceRecord } from './ledger/resource.js';
 import { TaskRecord } from './ledger/task.js';
 import type { Trace } from './sites.js';
-import { NO_HOLD, TrackedHold } from './tracked-hold.js';
 
 const enterArguments = new Arguments('task.enter');
 const runArguments = new Arguments('task.run');
 
 /** A task whose code really runs: in its own context, and under a marker that stacks can show. */
-export class TrackedTask extends TaskRecord implements Task {
+export class TrackedTask extends TaskRecord {
   /** The closure that awaits its latest body. A chain that reaches it is awaited by this task. */
   marker: object | undefined = undefined;
   /** Where a scope was opened: the nearest line for a wait that has none of its own. */
   openedAt: Trace | undefined = undefined;
-  onFinish: (() => void) | undefined = undefined;
   #bodies = 0;
   #running = 0;
   #ending = false;
@@ -76,31 +71,14 @@ export class TrackedTask extends TaskRecord implements Task {
     });
   }
 
-  hold(resource: Resource, options?: { manual?: boolean }): Hold {
-    const ok = resource instanceof ResourceRecord && resource.ledger === this.ledger;
-    new Arguments('task.hold').expect(ok, "a resource from this agent's resource()", resource);
-    if (!ok || this.ended) return NO_HOLD;
-    const hold = new TrackedHold(resource, this, 1, options?.manual === true);
-    const { onFinish } = this;
-    if (!hold.manual) {
-      this.onFinish = () => {
-        hold.release();
-        onFinish?.();
-      };
-    }
-    return hold;
-  }
-
   end(): void {
     this.#ending = true;
     if (this.#running === 0) this.finish();
   }
 
   override finish(): void {
-    const { onFinish } = this;
     // The marker's closure leads to the parent's, and so to every ancestor's.
-    this.marker = this.onFinish = undefined;
-    onFinish?.();
+    this.marker = undefined;
     if (this.waits) for (const wait of this.waits) if (wait.endsWithTask) wait.end();
     super.finish();
     this.openedAt = undefined;

@@ -1,6 +1,14 @@
 import { NO_TASK } from '../protocol/entries.js';
 import { Arguments } from '../util/arguments.js';
-import type { Hold, Link, Resource, SharedLock, SlotOptions, Wait } from './adapter-api.js';
+import type {
+  Hold,
+  Link,
+  Resource,
+  SharedLock,
+  SlotOptions,
+  Wait,
+  WaitOptions,
+} from './adapter-api.js';
 import type { Channel } from './channel-api.js';
 import { type Context, contextIn, storage } from './context.js';
 import { attempt, type Label, type Ledger } from './ledger/ledger.js';
@@ -20,7 +28,7 @@ const breakArguments = new Arguments('wait.onBreak');
 export class TrackedWait extends WaitRecord implements Wait {
   declare readonly task: TrackedTask | undefined;
   declare readonly within: TrackedWait | undefined;
-  channel: Channel | undefined = undefined;
+  readonly channel: Channel | undefined = undefined;
   origin: Trace | undefined;
   /** Resolves the promise that the application was given. V8 can follow it to whoever awaits that. */
   resolve: ((value: unknown) => void) | undefined = undefined;
@@ -52,6 +60,13 @@ export class TrackedWait extends WaitRecord implements Wait {
     return this.operation?.breakable ?? (this.#abort !== undefined && !this.brokenBy);
   }
 
+  configure({ awaitsNested, endsWithTask }: WaitOptions): this {
+    this.awaitsNested = awaitsNested === true;
+    this.endsWithTask = endsWithTask === true;
+    if (this.endsWithTask && this.task?.ended !== false) this.end();
+    return this;
+  }
+
   enter<R>(fn: () => R): R {
     enterArguments.callback('fn', fn);
     // A process-wide adapter also sees other agents' tasks, and must leave them their context.
@@ -71,12 +86,14 @@ export class TrackedWait extends WaitRecord implements Wait {
         this.#reject = reject;
       }
       const fail = (error: unknown): void => {
+        this.settled(false, error);
         this.end();
         reject(this.brokenBy ?? error);
       };
       const succeed = (value: T): void => {
         try {
           resolve(settle(value));
+          this.settled(true, value);
           this.end();
         } catch (error) {
           fail(error);
@@ -89,6 +106,9 @@ export class TrackedWait extends WaitRecord implements Wait {
         .then(resolve as () => void);
     });
   }
+
+  /** Hears the tracked promise's outcome, just before the wait ends. */
+  protected settled(_fulfilled: boolean, _outcome: unknown): void {}
 
   request(resource: Resource, { weight = 1, priority = 0 }: SlotOptions = {}): void {
     if (!(resource instanceof ResourceRecord) || resource.ledger !== this.ledger) {

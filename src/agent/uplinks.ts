@@ -1,26 +1,34 @@
 import { Responder } from '../detection/responder.js';
 import { LIMITS } from '../protocol/limits.js';
 import { type Notice, PROTOCOL_VERSION } from '../protocol/messages.js';
+import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import { EmbeddedUplink } from '../transport/in-memory.js';
 import { keepAlive } from '../transport/system-clock.js';
 import type { SendUp, Session, Uplink, UplinkHost } from '../transport/uplink.js';
+import { first } from '../util/collections.js';
 import { messageOf } from '../util/errors.js';
 import { gatherEvidence } from './await-chains.js';
+import { capturer } from './capture.js';
 import { outsideTasks } from './context.js';
 import { countedTallies } from './ledger/conditions.js';
 import type { Ledger } from './ledger/ledger.js';
+import type { Recorder } from './ledger/recorder.js';
 import { LedgerSource } from './ledger/source.js';
+import { Questions } from './questions.js';
 import type { Settings } from './settings.js';
 import type { Directory } from './tracked-queue.js';
+import { currentTurn } from './turns.js';
 import { verifyLocks } from './verify-locks.js';
 
 interface Joined {
   responder: Responder;
   send: SendUp;
+  questions: Questions;
 }
 
 export interface UplinksOwner {
   notice(notice: Notice): void;
+  survey(recorder: Recorder): void;
   warn(message: string): void;
 }
 
@@ -74,6 +82,15 @@ export class Uplinks implements Directory {
     for (const { responder } of sessions) responder.relevant();
   }
 
+  async snapshot(settings: SnapshotSettings, signal: AbortSignal | undefined): Promise<Snapshot> {
+    // A snapshot of this process alone must not pass for one of the system.
+    const alone = this.settings.coordinators.length === 0;
+    if (alone) this.#embed();
+    const session = first(alone ? this.#embeddedSessions : this.#remoteSessions);
+    if (!session) throw new Error('agent.snapshot: this agent is not joined to a coordinator');
+    return session.questions.ask(settings, signal);
+  }
+
   has(address: string): boolean {
     return this.#addresses.has(address);
   }
@@ -115,7 +132,8 @@ export class Uplinks implements Directory {
   }
 
   #tell(message: Parameters<SendUp>[1]): void {
-    for (const { send } of this.#remoteSessions) send(undefined, message);
+    for (const { send } of [...this.#remoteSessions, ...this.#embeddedSessions])
+      send(undefined, message);
   }
 
   #joinedOnce(): void {
@@ -151,6 +169,10 @@ export class Uplinks implements Directory {
     const source = new LedgerSource(ledger, {
       ...settings,
       relevant: (watch) => joined.responder.relevant(watch),
+      turn: currentTurn,
+      capture: capturer(settings.capture, owner.warn),
+      survey: owner.survey,
+      listensOn: (address) => this.has(address),
       isFinal: () => this.#final && !remote,
       explain: (reached, done) => {
         verifyLocks(reached, ledger.clock)
@@ -160,7 +182,11 @@ export class Uplinks implements Directory {
       },
     });
     const identity = { instance: ledger.instance, service: settings.service };
-    const joined: Joined = { responder: new Responder(identity, source, send), send };
+    const joined: Joined = {
+      responder: new Responder(identity, source, send),
+      send,
+      questions: new Questions((ask) => send(undefined, ask)),
+    };
     sessions.add(joined);
     if (remote) {
       this.#joinedOnce();
@@ -174,6 +200,7 @@ export class Uplinks implements Directory {
       receive: (from, message) => {
         try {
           if (message.type === 'notice') owner.notice(message);
+          else if (message.type === 'answered') joined.questions.answer(message);
           else joined.responder.receive(from, message);
         } catch (error) {
           failed(error);
@@ -182,6 +209,7 @@ export class Uplinks implements Directory {
       close: () => {
         sessions.delete(joined);
         source.close();
+        joined.questions.close();
         if (remote && sessions.size === 0 && ledger.contended.size > 0) this.relevant();
       },
     };

@@ -5,7 +5,9 @@ import { CLIENT_PATH, type FromClient, toClient } from '../protocol/client.js';
 import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
 import { decode } from '../protocol/schemas.js';
+import type { Snapshot } from '../protocol/snapshot.js';
 import { emitSafely, eventOf } from '../report/emit.js';
+import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
 import { parseCoordinatorUrl } from '../transport/address.js';
 import { endpointOf, refuse, sendMessage } from '../transport/websocket.js';
 import { Arguments } from '../util/arguments.js';
@@ -15,6 +17,8 @@ import type {
   ConnectOptions,
   CoordinatorEvents,
   DrainedOptions,
+  SnapshotOptions,
+  VirtualTimeOptions,
   WaitingOptions,
 } from './coordinator-api.js';
 import { servicesOf } from './predicates.js';
@@ -72,6 +76,22 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
     return this.call('detect', { name }, options);
   }
 
+  async snapshot(options: SnapshotOptions = {}): Promise<Snapshot> {
+    const check = new Arguments('coordinator.snapshot');
+    checkWaiting(check, options, SNAPSHOT_OPTIONS);
+    return this.call('snapshot', { ...checkSnapshotSettings(check, options) }, options);
+  }
+
+  async virtualTime(options: VirtualTimeOptions = {}): Promise<number> {
+    checkWaiting(new Arguments('coordinator.virtualTime'), options, [
+      'clock',
+      'timeoutMs',
+      'outside',
+    ]);
+    const { clock, timeoutMs, outside } = options;
+    return this.call('virtualTime', { clock, timeoutMs, outside }, options);
+  }
+
   async close(): Promise<void> {
     this.#closed = true;
     clearTimeout(this.#redial);
@@ -105,6 +125,10 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
       const message = decode(toClient, json);
       if (message.type === 'incident') {
         emitSafely(this, eventOf(message.incident), message.incident);
+        return;
+      }
+      if (message.type === 'violation') {
+        emitSafely(this, 'violation', { name: message.name, snapshot: message.snapshot });
         return;
       }
       const waiter = this.#calls.get(message.id);

@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { Detection, Predicate } from '../detection/predicate.js';
 import type { Incident } from '../protocol/incident.js';
+import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import type { ServicesOption } from './predicates.js';
 
 export interface CoordinatorOptions {
@@ -18,6 +19,21 @@ export interface CoordinatorOptions {
   waveTimeoutMs?: number | undefined;
   /** Predicates that `detect` can be given by name, here and through `connect()`. */
   predicates?: Record<string, Predicate> | undefined;
+  /** Invariants to check from the start, by name. */
+  invariants?: Record<string, Invariant> | undefined;
+}
+
+export interface Invariant extends SnapshotSettings {
+  /** Must be true of every snapshot in which nothing is missing. */
+  test: (snapshot: Snapshot) => boolean;
+  /** The pause between two snapshots. Default: 1000. */
+  intervalMs?: number | undefined;
+}
+
+export interface Violation {
+  name: string;
+  /** The witness. */
+  snapshot: Snapshot;
 }
 
 export interface ConnectOptions {
@@ -33,7 +49,17 @@ export interface WaitingOptions {
 
 export interface DrainedOptions extends WaitingOptions, ServicesOption {}
 
+export interface SnapshotOptions extends WaitingOptions, SnapshotSettings {}
+
+export interface VirtualTimeOptions
+  extends WaitingOptions,
+    Pick<SnapshotSettings, 'timeoutMs' | 'outside'> {
+  /** The variable that holds each agent's clock. Default: "clock". */
+  clock?: string | undefined;
+}
+
 export interface CoordinatorEvents {
+  violation: [violation: Violation];
   /** Raised once, and once more with the same id if `suspected` becomes `confirmed`. */
   deadlock: [incident: Incident];
   leak: [incident: Incident];
@@ -66,6 +92,20 @@ export interface Connection extends EventEmitter<CoordinatorEvents> {
    * await coordinator.detect('migrated');
    */
   detect(name: string, options?: WaitingOptions): Promise<Detection>;
+  /**
+   * Reads a consistent state of the running system. Look at `missing` before relying on it.
+   *
+   * @example
+   * const { instances, inTransit, missing } = await coordinator.snapshot();
+   */
+  snapshot(options?: SnapshotOptions): Promise<Snapshot>;
+  /**
+   * A lower bound on global virtual time, from one snapshot. Rejects if anything is missing from it.
+   *
+   * @example
+   * checkpoints.dropBefore(await coordinator.virtualTime());
+   */
+  virtualTime(options?: VirtualTimeOptions): Promise<number>;
   /** Safe to call twice. */
   close(): Promise<void>;
 }
@@ -77,5 +117,17 @@ export interface Coordinator extends Connection {
    * @example
    * await coordinator.detect(anyOf(terminated(), virtualTimePast(100)));
    */
-  detect(predicate: Predicate | string, options?: WaitingOptions): Promise<Detection>;
+  detect(
+    predicate: Predicate | string | ((snapshot: Snapshot) => boolean),
+    options?: WaitingOptions,
+  ): Promise<Detection>;
+  /**
+   * Checks snapshots on an interval until the result is called, and emits `violation` when one fails.
+   *
+   * @example
+   * coordinator.invariant('one leader', {
+   *   test: ({ instances }) => instances.filter(({ variables }) => variables.leader).length <= 1,
+   * });
+   */
+  invariant(name: string, invariant: Invariant): () => void;
 }

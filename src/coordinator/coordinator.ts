@@ -2,11 +2,12 @@ import { EventEmitter, once } from 'node:events';
 import { createServer, type Server, STATUS_CODES } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { INITIATOR_DEFAULTS, Initiator } from '../detection/initiator.js';
-import type { Detection, Predicate } from '../detection/predicate.js';
+import type { Detection } from '../detection/predicate.js';
 import { CLIENT_PATH } from '../protocol/client.js';
 import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
-import { emitSafely, eventOf } from '../report/emit.js';
+import type { Snapshot } from '../protocol/snapshot.js';
+import { emitSafely, eventOf, printWarning } from '../report/emit.js';
 import { systemClock } from '../transport/system-clock.js';
 import { CONNECT_PATH } from '../transport/websocket.js';
 import { Arguments } from '../util/arguments.js';
@@ -18,13 +19,25 @@ import type {
   CoordinatorEvents,
   CoordinatorOptions,
   DrainedOptions,
-  WaitingOptions,
+  Invariant,
+  SnapshotOptions,
+  Violation,
+  VirtualTimeOptions,
 } from './coordinator-api.js';
 import { type ApiState, pathOf, sendJson, serveApi } from './http-api.js';
-import { isPredicate, servicesOf, terminated } from './predicates.js';
-import { checkWaiting, waitFor } from './waiting.js';
+import { isPredicate } from './predicates.js';
+import { checkInvariant, Queries } from './queries.js';
 
-const OPTIONS = ['port', 'host', 'token', 'reach', 'algorithm', 'waveTimeoutMs', 'predicates'];
+const OPTIONS = [
+  'port',
+  'host',
+  'token',
+  'reach',
+  'algorithm',
+  'waveTimeoutMs',
+  'predicates',
+  'invariants',
+];
 
 class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coordinator {
   readonly url: string;
@@ -34,8 +47,11 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
     check: () => this.check(),
     drained: ({ services }: DrainedOptions, waiting) => this.drained({ services, ...waiting }),
     detect: ({ name }: { name: string }, waiting) => this.detect(String(name), waiting),
+    snapshot: (params: SnapshotOptions, waiting) => this.snapshot({ ...params, ...waiting }),
+    virtualTime: (params: VirtualTimeOptions, waiting) =>
+      this.virtualTime({ ...params, ...waiting }),
   });
-  readonly #predicates: Map<string, Predicate>;
+  readonly #queries: Queries;
   readonly #resolved: Incident[] = [];
   #closing: Promise<void> | undefined;
 
@@ -46,7 +62,6 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
     super();
     const { address, family, port } = server.address() as AddressInfo;
     this.url = `http://${family === 'IPv6' ? `[${address}]` : address}:${port}`;
-    this.#predicates = new Map(Object.entries(options.predicates ?? {}));
     this.#initiator = new Initiator({
       topology: 'star',
       reach: options.reach ?? INITIATOR_DEFAULTS.reach,
@@ -57,9 +72,13 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
       onIncident: (incident) => this.#announce(incident),
     });
     this.#sockets = new AgentSockets(this.#initiator);
+    this.#queries = new Queries(this.#initiator, new Map(Object.entries(options.predicates ?? {})));
+    for (const [name, invariant] of Object.entries(options.invariants ?? {}))
+      this.invariant(name, invariant);
 
     const state: ApiState = {
       incidents: () => [...this.#initiator.incidents, ...this.#resolved],
+      snapshot: (signal) => this.snapshot({ signal }),
       agents: () => [...this.#initiator.roster.members.values()],
     };
     server.on('request', (request, response) => {
@@ -86,37 +105,33 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
     return this.#initiator.incidents;
   }
 
-  async drained(options: DrainedOptions = {}): Promise<void> {
-    const check = new Arguments('coordinator.drained');
-    checkWaiting(check, options, ['services']);
-    await this.#watch(check.caller, terminated({ services: servicesOf(check, options) }), options);
+  drained(options?: DrainedOptions): Promise<void> {
+    return this.#queries.drained(options);
   }
 
-  async detect(predicate: Predicate | string, options: WaitingOptions = {}): Promise<Detection> {
-    const check = new Arguments('coordinator.detect');
-    const found = typeof predicate === 'string' ? this.#predicates.get(predicate) : predicate;
-    const names = [...this.#predicates.keys()].join(', ') || 'it has none';
-    check.expect(
-      isPredicate(found),
-      `a predicate, or the name of one of the coordinator's (${names})`,
-      predicate,
-    );
-    checkWaiting(check, options, []);
-    return this.#watch(check.caller, found as Predicate, options);
+  detect(...args: Parameters<Coordinator['detect']>): Promise<Detection> {
+    return this.#queries.detect(...args);
   }
 
-  #watch(caller: string, predicate: Predicate, options: WaitingOptions): Promise<Detection> {
-    return waitFor(caller, options, ({ resolve, reject, progress }) =>
-      this.#initiator.detect(predicate, {
-        found: (instances) => resolve({ detectedAt: new Date().toISOString(), instances }),
-        failed: reject,
-        progress,
-      }),
-    );
+  snapshot(options?: SnapshotOptions): Promise<Snapshot> {
+    return this.#queries.snapshot(options);
+  }
+
+  virtualTime(options?: VirtualTimeOptions): Promise<number> {
+    return this.#queries.virtualTime(options);
+  }
+
+  invariant(name: string, invariant: Invariant): () => void {
+    const raise = (violation: Violation): void => {
+      this.#clients.broadcast({ type: 'violation', ...violation });
+      emitSafely(this, 'violation', violation);
+    };
+    return this.#queries.invariant(name, invariant, raise, printWarning);
   }
 
   close(): Promise<void> {
     this.#closing ??= new Promise((resolve) => {
+      this.#queries.close();
       this.#initiator.close();
       this.#sockets.close();
       this.#clients.close();
@@ -157,6 +172,9 @@ export async function createCoordinator(options: CoordinatorOptions = {}): Promi
   for (const [name, predicate] of Object.entries(options.predicates ?? {})) {
     check.expect(isPredicate(predicate), `predicates.${name} to be a predicate`, predicate);
   }
+  check.options(options.invariants ?? {});
+  for (const [name, invariant] of Object.entries(options.invariants ?? {}))
+    checkInvariant(check, name, invariant);
 
   const server = createServer().listen(port, host);
   await once(server, 'listening');

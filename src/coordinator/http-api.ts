@@ -1,12 +1,15 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Member } from '../detection/roster.js';
 import type { Incident } from '../protocol/incident.js';
+import type { Snapshot } from '../protocol/snapshot.js';
+import { messageOf } from '../util/errors.js';
 
 /** What the routes read. */
 export interface ApiState {
   /** Open ones first, then resolved ones from the newest. */
   incidents(): Incident[];
   agents(): Member[];
+  snapshot(signal: AbortSignal): Promise<Snapshot>;
 }
 
 export function sendJson(response: ServerResponse, status: number, body: unknown): void {
@@ -27,7 +30,8 @@ export function serveApi(
   request: IncomingMessage,
   response: ServerResponse,
 ): void {
-  const routes = new Map<string, () => unknown>([
+  const routes = new Map<string, (signal: AbortSignal) => unknown>([
+    ['/v1/snapshot', (signal) => state.snapshot(signal)],
     ['/v1/incidents', () => state.incidents()],
     ['/v1/agents', () => state.agents()],
   ]);
@@ -36,5 +40,12 @@ export function serveApi(
     sendJson(response, 404, { error: `expected one of ${[...routes.keys()].join(', ')}` });
   } else if (request.method !== 'GET' && request.method !== 'HEAD') {
     sendJson(response.setHeader('allow', 'GET, HEAD'), 405, { error: 'expected GET' });
-  } else sendJson(response, 200, route());
+  } else {
+    const gone = new AbortController();
+    response.on('close', () => gone.abort());
+    Promise.resolve(route(gone.signal)).then(
+      (body) => sendJson(response, 200, body),
+      (error) => sendJson(response, 503, { error: messageOf(error) }),
+    );
+  }
 }

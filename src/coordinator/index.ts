@@ -1,6 +1,7 @@
-export type { Detection, InstanceState, Predicate } from '../detection/predicate.js';
+export type { Detection, Predicate } from '../detection/predicate.js';
+export type { InstanceState, Snapshot } from '../protocol/snapshot.js';
 export { connect } from './connect.js';
 export { createCoordinator } from './coordinator.js';
 export type * from './coordinator-api.js';
 export type { LocallyStableOptions, ServicesOption } from './predicates.js';
-export { allOf, anyOf, locallyStable, terminated, virtualTimePast } from './predicates.js';
+export { allOf, anyOf, locallyStable, stable, terminated, virtualTimePast } from './predicates.js';

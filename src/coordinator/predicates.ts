@@ -1,5 +1,7 @@
-import type { InstanceState, Predicate } from '../detection/predicate.js';
+import type { Predicate } from '../detection/predicate.js';
+import type { InstanceState, Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import type { Json } from '../protocol/state.js';
+import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
 import { Arguments } from '../util/arguments.js';
 import { copyJson } from '../util/json.js';
 
@@ -97,6 +99,24 @@ export function virtualTimePast(
   check.optional('text', options, 'clock');
   const clock = options.clock ?? 'clock';
   return make({ kind: 'virtual-time', past: time, clock, services: servicesOf(check, options) });
+}
+
+/**
+ * Any predicate that stays true once it is, over variables and messages in transit. It is tested on
+ * snapshots in which nothing is missing. `detect` also takes the bare function.
+ *
+ * @example
+ * await coordinator.detect(stable(({ instances, inTransit }) =>
+ *   instances.filter(({ variables }) => variables.token).length + inTransit.length <= 1));
+ */
+export function stable(
+  test: (snapshot: Snapshot) => boolean,
+  options: SnapshotSettings = {},
+): Predicate {
+  const check = new Arguments('stable');
+  check.callback('test', test);
+  check.options(options, SNAPSHOT_OPTIONS);
+  return make({ kind: 'stable', test, settings: checkSnapshotSettings(check, options) });
 }
 
 function combine(kind: 'all' | 'any', parts: Predicate[]): Predicate {

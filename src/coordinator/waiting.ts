@@ -12,9 +12,7 @@ const REASONS_SHOWN = 20;
 
 export function checkWaiting(check: Arguments, options: WaitingOptions, others: string[]): void {
   check.options(options, [...others, 'signal', 'onProgress']);
-  const { signal } = options;
-  const ok = signal === undefined || typeof signal?.addEventListener === 'function';
-  check.expect(ok, 'signal to be an AbortSignal', signal);
+  check.signal(options.signal);
   check.optional('callback', options, 'onProgress');
 }
 

@@ -1,6 +1,9 @@
 import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
 import { DEADLOCK_WATCH, type Hello, type ToCoordinator } from '../protocol/messages.js';
+import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
+import { SliceWaves } from '../slicing/slice-waves.js';
+import { runSnapshot } from '../slicing/snapshot-run.js';
 import type { Cancel } from '../util/clock.js';
 import { groupBy } from '../util/collections.js';
 import { DeadlockWatch, type Reach } from './deadlock-watch.js';
@@ -36,6 +39,7 @@ export class Initiator {
   readonly #book: IncidentBook;
   readonly #deadlocks: Evaluator;
   readonly #queries = new Map<string, { evaluator: Evaluator; listener: WatchListener }>();
+  readonly #recordings = new Set<(error: Error) => void>();
   #lastQuery = 0;
   #closed = false;
 
@@ -98,6 +102,16 @@ export class Initiator {
         if (message.watch === DEADLOCK_WATCH) this.#deadlocks.request([instance]);
         else this.#queries.get(message.watch)?.evaluator.requestFrom(instance);
         break;
+      case 'ask': {
+        const { id, settings } = message;
+        const { send } = this.options;
+        this.snapshot(
+          settings,
+          (snapshot) => send(instance, { type: 'answered', id, snapshot }),
+          (error) => send(instance, { type: 'answered', id, error: error.message }),
+        );
+        break;
+      }
       case 'goodbye':
         this.leave(instance, { goodbye: message.tallies });
         break;
@@ -116,17 +130,17 @@ export class Initiator {
 
   /** Watches until the predicate is found, it throws, or the result is called. */
   detect(predicate: Predicate, listener: WatchListener): Cancel {
-    if (this.#closed) throw new Error('the coordinator is closed');
-    if (this.#queries.size >= LIMITS.watches) {
-      throw new Error(`expected at most ${LIMITS.watches} queries at once`);
+    const refusal = this.#refusal(this.#queries.size, LIMITS.watches);
+    if (refusal) {
+      listener.failed(refusal);
+      return () => undefined;
     }
-    const { clock, algorithm, send } = this.options;
+    const { clock, algorithm } = this.options;
     const id = `query ${++this.#lastQuery}`;
     const cancel = (): void => {
       if (!this.#queries.delete(id)) return;
       evaluator.close();
-      for (const instance of this.roster.members.keys())
-        send(instance, { type: 'unwatch', watch: id });
+      this.#unwatch(id);
     };
     const ending =
       <T>(report: (outcome: T) => void) =>
@@ -145,6 +159,61 @@ export class Initiator {
     return cancel;
   }
 
+  snapshot(
+    settings: SnapshotSettings,
+    done: (snapshot: Snapshot) => void,
+    failed: (error: Error) => void,
+  ): Cancel {
+    return this.#slicing<Snapshot>(
+      (begin, finish) => runSnapshot(settings, this.options.clock, begin, finish),
+      done,
+      failed,
+    );
+  }
+
+  /** Runs something that records slices, and stops the recording if it fails or is cancelled. */
+  #slicing<T>(
+    run: (begin: () => SliceWaves, done: (result: T) => void) => void,
+    done: (result: T) => void,
+    failed: (error: Error) => void,
+  ): Cancel {
+    let current: { id: string; waves: SliceWaves } | undefined;
+    const cancel = (): void => {
+      if (!this.#recordings.delete(fail) || !current) return;
+      current.waves.cancel();
+      this.#unwatch(current.id);
+    };
+    const fail = (error: Error): void => {
+      cancel();
+      failed(error);
+    };
+    const begin = (): SliceWaves => {
+      const id = `slices ${++this.#lastQuery}`;
+      current = { id, waves: new SliceWaves(id, this.#waves, this.roster, fail) };
+      return current.waves;
+    };
+    const refusal = this.#refusal(this.#recordings.size, LIMITS.recordings);
+    if (refusal) failed(refusal);
+    else {
+      this.#recordings.add(fail);
+      run(begin, (result) => {
+        this.#recordings.delete(fail);
+        done(result);
+      });
+    }
+    return cancel;
+  }
+
+  #refusal(running: number, limit: number): Error | undefined {
+    if (this.#closed) return new Error('the coordinator is closed');
+    return running < limit ? undefined : new Error(`expected at most ${limit} of these at once`);
+  }
+
+  #unwatch(watch: string): void {
+    for (const instance of this.roster.members.keys())
+      this.options.send(instance, { type: 'unwatch', watch });
+  }
+
   #requery(): void {
     for (const { evaluator } of this.#queries.values()) evaluator.request();
   }
@@ -155,6 +224,7 @@ export class Initiator {
       evaluator.close();
       listener.failed(new Error('the coordinator is closed'));
     }
+    for (const fail of [...this.#recordings]) fail(new Error('the coordinator is closed'));
     this.#waves.close();
     this.#deadlocks.close();
   }

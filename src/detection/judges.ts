@@ -1,3 +1,4 @@
+import type { InstanceState } from '../protocol/snapshot.js';
 import {
   type Answer,
   COUNTED_ADDRESS,
@@ -8,7 +9,7 @@ import {
 } from '../protocol/state.js';
 import { groupBy, sumOf } from '../util/collections.js';
 import { messageOf } from '../util/errors.js';
-import type { InstanceState, LocallyStable, VirtualTime } from './predicate.js';
+import type { LocallyStable, VirtualTime } from './predicate.js';
 import type { Roster } from './roster.js';
 
 /** One agent's answer to one condition. */

@@ -1,8 +1,9 @@
 import type { Query, Report } from '../protocol/messages.js';
+import type { InstanceState } from '../protocol/snapshot.js';
 import type { Condition } from '../protocol/state.js';
 import type { Outcome, Watch } from './evaluator.js';
 import { among, type Heard, type Judge, TimeJudge, VariablesJudge } from './judges.js';
-import type { InstanceState, Part, Predicate } from './predicate.js';
+import type { Part, Predicate } from './predicate.js';
 import type { Roster } from './roster.js';
 import { TerminationJudge } from './termination.js';
 
@@ -24,6 +25,7 @@ export function evaluateTree(predicate: Predicate, value: (part: Part) => boolea
 }
 
 function judgeFor(part: Part, roster: Roster): Judge {
+  if (part.kind === 'stable') throw new TypeError('expected only locally stable parts');
   if (part.kind === 'locally-stable') return new VariablesJudge(part, roster);
   return part.kind === 'terminated'
     ? new TerminationJudge(part, roster)
@@ -80,7 +82,9 @@ export class PredicateWatch implements Watch {
         for (const reason of judgement.reasons) reasons.add(reason);
         recheckInMs = Math.min(recheckInMs, judgement.recheckInMs ?? Infinity);
         again ||= judgement.again === true;
-        const ruling = second.filter(among(part.services)).filter(({ answer }) => answer.ruledOut);
+        const ruling = second
+          .filter(among(judge.condition.services))
+          .filter(({ answer }) => answer.ruledOut);
         const provableInPart = part.kind === 'locally-stable' && part.partial;
         if (ruling.length > 0 && !provableInPart)
           blockers.set(

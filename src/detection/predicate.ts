@@ -1,11 +1,5 @@
+import type { InstanceState, Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import type { Json } from '../protocol/state.js';
-
-/** One agent's variables. */
-export interface InstanceState<V = Record<string, Json>> {
-  service: string;
-  instance: string;
-  variables: V;
-}
 
 export interface LocallyStable {
   readonly kind: 'locally-stable';
@@ -28,12 +22,19 @@ export interface VirtualTime {
   readonly services?: readonly string[] | undefined;
 }
 
+/** Stable, though its variables may never stop changing. It is tested on snapshots. */
+export interface Stable {
+  readonly kind: 'stable';
+  readonly test: (snapshot: Snapshot) => boolean;
+  readonly settings: SnapshotSettings;
+}
+
 export interface Combination {
   readonly kind: 'all' | 'any';
   readonly parts: readonly Predicate[];
 }
 
-export type Part = LocallyStable | Terminated | VirtualTime;
+export type Part = LocallyStable | Terminated | VirtualTime | Stable;
 
 /** Made by the helpers of `stillpoint/coordinator`. Its fields are not for reading. */
 export type Predicate = Part | Combination;
@@ -43,4 +44,6 @@ export interface Detection {
   detectedAt: string;
   /** The variables that proved it. */
   instances: InstanceState[];
+  /** The snapshot that proved it, if one did. */
+  snapshot?: Snapshot | undefined;
 }

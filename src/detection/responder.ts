@@ -1,3 +1,4 @@
+import { LIMITS } from '../protocol/limits.js';
 import {
   DEADLOCK_WATCH,
   type Reading,
@@ -86,6 +87,8 @@ export class Responder {
     // It was overtaken, so its initiator has given up on it.
     if (wave.id <= state.latestWave) return;
     state.latestWave = wave.id;
+    // A snapshot that was given up in mid-wave leaves its state behind.
+    trim(this.#watches, 2 * LIMITS.watches, DEADLOCK_WATCH);
     const { route } = wave;
     if (route?.topology !== 'ring') {
       const children = route ? hops('tree', route.instances, wave) : [];
@@ -104,6 +107,9 @@ export class Responder {
         if (isFirst) this.#served(state, wave.id, version);
         else if (state.status === 'serving') this.#finished(state, wave.watch);
       }
+      const { slice } = wave.query;
+      if (slice?.phase === 'stop' || (slice?.phase === 'cut' && slice.last))
+        this.#watches.delete(wave.watch);
       const report: Report = { ...this.identity, ...reading };
       if (route?.topology === 'ring') this.#passToken(wave, route.instances, route.reports, report);
       else this.#gather(wave.id, [report]);

@@ -9,6 +9,8 @@ export interface WavePlan {
   query: Query;
   /** Default: every answering agent. */
   targets?: readonly string[] | undefined;
+  /** How much longer than usual an agent may take over this one. */
+  patienceMs?: number | undefined;
   /** Names more agents to read, given one's report. Such a wave is a star. */
   discover?: ((report: Report) => Iterable<string>) | undefined;
 }
@@ -58,7 +60,8 @@ export class Waves {
     const direct = this.#routeBroken || plan.discover !== undefined;
     const topology = direct ? 'star' : this.options.topology;
     // A token visits the agents one after another.
-    const timeoutMs = waveTimeoutMs * (topology === 'ring' ? targets.length : 1);
+    const timeoutMs =
+      (waveTimeoutMs + (plan.patienceMs ?? 0)) * (topology === 'ring' ? targets.length : 1);
     const running: Running = {
       plan,
       topology,

@@ -1,5 +1,6 @@
 import * as v from 'valibot';
 import { incidentSchema } from './schemas.js';
+import { snapshotSchema } from './slice-schemas.js';
 
 /** The messages between `connect()` and a coordinator. A call has any progress, then one outcome. */
 
@@ -19,6 +20,7 @@ export const fromClient = v.variant('type', [
 
 export const toClient = v.variant('type', [
   v.object({ type: v.literal('incident'), incident: incidentSchema }),
+  v.object({ type: v.literal('violation'), name: v.string(), snapshot: snapshotSchema }),
   v.object({ type: v.literal('progress'), id, reasons: v.array(v.string()) }),
   v.object({ type: v.literal('result'), id, result: v.optional(v.unknown()) }),
   v.object({ type: v.literal('error'), id, message: v.string() }),

@@ -9,6 +9,11 @@ export const LIMITS = {
   keys: 20_000,
   addresses: 1_000,
   variables: 10_000,
+  /** Snapshots that an agent records at a time, and the size of each recording. */
+  recordings: 64,
+  recordingBytes: 12 * 1024 * 1024,
+  /** Messages in one queue's listing. */
+  listed: 10_000,
   /** Queries that one coordinator serves at a time. */
   watches: 1_000,
   /** A message from `connect()`, and one to it. */

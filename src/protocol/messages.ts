@@ -1,5 +1,7 @@
 import type { WaitsQuery, WaitsReading } from './entries.js';
 import type { Incident } from './incident.js';
+import type { SliceQuery, SliceReading } from './slices.js';
+import type { Snapshot, SnapshotSettings } from './snapshot.js';
 import type { Answer, Condition, Tally } from './state.js';
 
 /** Raised only for a change that an older peer would misread. Unknown fields are ignored. */
@@ -14,12 +16,14 @@ export type Topology = 'star' | 'tree' | 'ring';
 export interface Query {
   waits?: WaitsQuery | undefined;
   conditions?: Condition[] | undefined;
+  slice?: SliceQuery | undefined;
 }
 
 /** One agent's answer, part for part. */
 export interface Reading {
   waits?: WaitsReading | undefined;
   answers?: Answer[] | undefined;
+  slice?: SliceReading | undefined;
 }
 
 export interface Report extends Reading {
@@ -89,10 +93,24 @@ export interface Goodbye {
   tallies: Tally[];
 }
 
+/** An agent starts a snapshot. Agents open no port, so their coordinator carries the waves. */
+export interface Ask {
+  type: 'ask';
+  id: number;
+  settings: SnapshotSettings;
+}
+
+export interface Answered {
+  type: 'answered';
+  id: number;
+  snapshot?: Snapshot | undefined;
+  error?: string | undefined;
+}
+
 export interface Welcome {
   type: 'welcome';
   version: number;
 }
 
-export type ToCoordinator = Hello | Reply | Request | Listening | Goodbye;
-export type ToAgent = Welcome | Wave | Reply | Notice | Unwatch;
+export type ToCoordinator = Hello | Reply | Request | Listening | Goodbye | Ask;
+export type ToAgent = Welcome | Wave | Reply | Notice | Unwatch | Answered;

@@ -1,19 +1,12 @@
 import * as v from 'valibot';
-import { isShallow } from '../util/json.js';
 import type { ResourceEntry, TaskEntry } from './entries.js';
 import type { Incident } from './incident.js';
 import { LIMITS } from './limits.js';
 import type { Query, Report, ToAgent, ToCoordinator } from './messages.js';
-import type { Answer, Condition, Json } from './state.js';
+import { amount, count, finite, flag, id, ids, json, type Schema, text } from './schema-parts.js';
+import { sliceQuery, sliceReading, snapshotSchema, snapshotSettings } from './slice-schemas.js';
+import type { Answer, Condition } from './state.js';
 
-type Schema<T> = v.GenericSchema<unknown, T>;
-
-const id = v.pipe(v.string(), v.minLength(1), v.maxLength(1000));
-const ids = v.array(id);
-const text = v.pipe(v.string(), v.maxLength(4000));
-const count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
-const amount = v.pipe(v.number(), v.finite(), v.minValue(0));
-const flag = v.boolean();
 const taskKind = v.picklist(['task', 'handler', 'scope']);
 const addresses = v.pipe(ids, v.maxLength(LIMITS.addresses));
 const site = v.object({ file: text, line: count, column: count, function: v.optional(text) });
@@ -73,8 +66,6 @@ const resource: Schema<ResourceEntry> = v.object({
   front,
 });
 
-const json = v.custom<Json>((value) => isShallow(value));
-const finite = v.pipe(v.number(), v.finite());
 const services = v.optional(v.array(text));
 const tallies = v.array(v.object({ channel: text, sent: count, received: count }));
 
@@ -126,12 +117,14 @@ const answer: Schema<Answer> = v.variant('kind', [
 const query: Schema<Query> = v.object({
   waits: v.optional(v.object({ keys: ids, explain: flag })),
   conditions: v.optional(v.array(condition)),
+  slice: v.optional(sliceQuery),
 });
 
 const report: Schema<Report> = v.object({
   instance: id,
   service: text,
   answers: v.optional(v.array(answer)),
+  slice: v.optional(sliceReading),
   waits: v.optional(
     v.object({
       tasks: v.array(task),
@@ -213,6 +206,7 @@ export const toCoordinator: Schema<ToCoordinator> = v.variant('type', [
     addresses,
     rejoining: v.optional(flag),
   }),
+  v.object({ type: v.literal('ask'), id: count, settings: snapshotSettings }),
   v.object({ type: v.literal('goodbye'), tallies }),
   reply,
   v.object({ type: v.literal('request'), watch: id }),
@@ -220,6 +214,12 @@ export const toCoordinator: Schema<ToCoordinator> = v.variant('type', [
 ]);
 
 export const toAgent: Schema<ToAgent> = v.variant('type', [
+  v.object({
+    type: v.literal('answered'),
+    id: count,
+    snapshot: v.optional(snapshotSchema),
+    error: v.optional(text),
+  }),
   v.object({ type: v.literal('unwatch'), watch: id }),
   v.object({ type: v.literal('welcome'), version: count }),
   v.object({

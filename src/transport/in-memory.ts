@@ -27,7 +27,7 @@ export class EmbeddedUplink implements Uplink {
     this.#session = host.joined((_, message) => {
       if (message.type !== 'wave') deliver(() => this.initiator.receive(hello.instance, message));
     });
-    this.initiator.join(hello);
+    this.initiator.join({ ...hello, rejoining: false });
   }
 
   async close(): Promise<void> {

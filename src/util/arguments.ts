@@ -52,6 +52,11 @@ export class Arguments {
     this.expect(ok, `${name} to be a whole number from ${min} to ${max}`, value);
   }
 
+  signal(value: AbortSignal | undefined): void {
+    const ok = value === undefined || typeof value?.addEventListener === 'function';
+    this.expect(ok, 'signal to be an AbortSignal', value);
+  }
+
   oneOf(name: string, value: unknown, choices: readonly string[]): void {
     const list = choices.map((choice) => `'${choice}'`).join(', ');
     this.expect(choices.includes(value as string), `${name} to be one of ${list}`, value);

@@ -1,3 +1,5 @@
+import type { Clock } from './clock.js';
+
 export function getOrCreate<K, V>(map: Map<K, V>, key: K, create: () => V): V {
   let value = map.get(key);
   if (value === undefined) {
@@ -25,10 +27,10 @@ export function first<T>(items: Iterable<T>): T | undefined {
 }
 
 /** Forgets the oldest entries beyond `limit`. */
-export function trim<K>(collection: Map<K, unknown> | Set<K>, limit: number): void {
+export function trim<K>(collection: Map<K, unknown> | Set<K>, limit: number, spared?: K): void {
   for (const key of collection.keys()) {
     if (collection.size <= limit) return;
-    collection.delete(key);
+    if (key !== spared) collection.delete(key);
   }
 }
 
@@ -45,5 +47,26 @@ export class WeakList<T extends object> {
 
   list(): T[] {
     return [...this.#refs].flatMap((ref) => ref.deref() ?? []);
+  }
+}
+
+/** Up to `limit` items, each for a short while. */
+export class Recent<T> {
+  readonly #items = new Set<T>();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly lifeMs: number,
+    private readonly limit: number,
+  ) {}
+
+  add(item: T): void {
+    if (this.#items.size >= this.limit) return;
+    this.#items.add(item);
+    this.clock.after(this.lifeMs, () => this.#items.delete(item));
+  }
+
+  list(): T[] {
+    return [...this.#items];
   }
 }

@@ -1,4 +1,5 @@
 import { Ledger } from '../../src/agent/ledger/ledger.js';
+import type { Recorder } from '../../src/agent/ledger/recorder.js';
 import { Relevance } from '../../src/agent/ledger/relevance.js';
 import { LedgerSource } from '../../src/agent/ledger/source.js';
 import type { WaitRecord } from '../../src/agent/ledger/task.js';
@@ -7,6 +8,7 @@ import { Responder } from '../../src/detection/responder.js';
 import type { Awaited } from '../../src/protocol/entries.js';
 import type { Incident } from '../../src/protocol/incident.js';
 import type { Report } from '../../src/protocol/messages.js';
+import type { Json } from '../../src/protocol/state.js';
 import type { Random } from './random.js';
 import { Scheduler } from './scheduler.js';
 
@@ -47,6 +49,7 @@ export class Cluster {
   /** Every control message, with its evaluation. A request belongs to the one that serves it. */
   readonly sent: { type: string; to: string | undefined; evaluation: number }[] = [];
   onIncident: (incident: Incident) => void = () => {};
+  onSurvey: (ledger: Ledger, recorder: Recorder) => void = () => {};
   #unserved: { from: string | undefined; entry: { evaluation: number } }[] = [];
 
   constructor(
@@ -75,6 +78,10 @@ export class Cluster {
       break: 'never',
       service: instance,
       relevant: (watch) => responder.relevant(watch),
+      turn: () => clock.turn,
+      capture: ({ body }, done) => done({ value: body as Json }),
+      survey: (recorder) => this.onSurvey(ledger, recorder),
+      listensOn: (address) => address === instance,
       isFinal: () => false,
       explain: (reached, done) => {
         const waits = [...reached.tasks.values()].flatMap((list) => list ?? []);

@@ -38,12 +38,20 @@ export class Computation {
         channel: new ChannelRecord(ledger, 'messages', true),
         clock: new VariableRecord(ledger, 'clock', END_OF_TIME),
         stamps: [],
-        queue: new QueueRecord(ledger, ledger.instance, ledger.instance, (done) =>
-          // The broker is read at some moment between the question and the answer.
-          ledger.clock.after(random.delay(options.stepMs), () => {
-            const pending = this.#queued.get(process) ?? 0;
-            ledger.clock.after(random.delay(options.stepMs), () => done({ pending }));
-          }),
+        queue: new QueueRecord(
+          ledger,
+          'jobs',
+          { key: ledger.instance, name: 'jobs' },
+          {
+            // The broker is read at some moment between the question and the answer.
+            count: (done) =>
+              this.#later(() => {
+                const pending = this.#queued.get(process) ?? 0;
+                this.#later(() => done({ pending }));
+              }),
+            list: (done) => done('not listed'),
+            ordered: () => false,
+          },
         ),
       };
       if (!options.means.includes('job')) process.queue.close();

@@ -2,6 +2,7 @@
 import { runDeadlockSchedule } from './deadlock-schedule.js';
 import { runPredicateSchedule } from './predicate-schedule.js';
 import { forSeeds } from './random.js';
+import { runSnapshotSchedule } from './snapshot-schedule.js';
 
 const [count = 100_000, from = 0] = process.argv.slice(2).map(Number);
 const raised = { confirmed: 0, suspected: 0, resolved: 0 };
@@ -12,6 +13,7 @@ forSeeds(
       raised[resolvedAt ? 'resolved' : verdict]++;
     }
     runPredicateSchedule(seed);
+    runSnapshotSchedule(seed);
     if ((seed - from + 1) % 10_000 === 0) console.log(`${seed - from + 1} of ${count}`);
   },
   from,

@@ -10,6 +10,8 @@ const earlier = (a: Timer, b: Timer) => (a.at === b.at ? a.order < b.order : a.a
 
 /** Simulated time: a heap of timers, run one at a time. */
 export class Scheduler implements Clock {
+  /** Each timer is a turn of the event loop. */
+  turn = 0;
   #now = 0;
   #order = 0;
   readonly #heap: Timer[] = [];
@@ -48,6 +50,7 @@ export class Scheduler implements Clock {
       const timer = this.#pop();
       if (!timer.callback) continue;
       this.#now = timer.at;
+      this.turn++;
       timer.callback();
     }
     return true;

@@ -1,6 +1,6 @@
 import type { Tally } from '../../protocol/state.js';
 import { getOrCreate } from '../../util/collections.js';
-import type { QueueCounts } from '../channel-api.js';
+import type { QueueCounts, QueueListing } from '../channel-api.js';
 import type { Ledger } from './ledger.js';
 
 /** Beyond this many distinct stamps, the older half are merged into one. */
@@ -54,19 +54,44 @@ export class ChannelRecord {
   }
 }
 
-/** A broker's queue, as this agent watches it. */
-export class QueueRecord {
+/** The messages that go one way: to a queue, or on a counted channel. */
+export class LaneRecord {
+  sent = 0;
+  received = 0;
   consumers = 0;
-  /** Tasks that are handling one of its messages. */
-  active = 0;
 
   constructor(
     readonly ledger: Ledger,
     readonly key: string,
     readonly name: string,
-    /** Calls back once, in time for the wave: with the broker's counts, or with why there are none. */
-    readonly probe: (done: (counts: QueueCounts | string) => void) => void,
+    readonly ordered: () => boolean,
+    readonly distinct: boolean,
   ) {
+    ledger.lanes.add(this);
+  }
+}
+
+/** Asks a broker. Calls back once, in time for the wave: with the answer, or with why there is none. */
+export type Probe<T> = (done: (answer: T | string) => void) => void;
+
+export interface Broker {
+  count: Probe<QueueCounts>;
+  list: Probe<Partial<QueueCounts & QueueListing>>;
+  ordered: () => boolean;
+}
+
+/** A broker's queue, as this agent watches it. */
+export class QueueRecord extends LaneRecord {
+  /** Tasks that are handling one of its messages. */
+  active = 0;
+
+  constructor(
+    ledger: Ledger,
+    readonly channel: string,
+    { key, name }: { key: string; name: string },
+    readonly broker: Broker,
+  ) {
+    super(ledger, key, name, broker.ordered, false);
     ledger.queues.add(this);
     ledger.tick();
   }
@@ -84,6 +109,7 @@ export class QueueRecord {
   }
 
   close(): void {
+    this.ledger.lanes.delete(this);
     if (this.ledger.queues.delete(this)) this.ledger.tick();
   }
 }

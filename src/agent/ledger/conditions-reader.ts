@@ -96,7 +96,7 @@ function probeAll(queues: QueueRecord[], done: (probes: Probes) => void): void {
   const probes = new Map<QueueRecord, QueueCounts | string>();
   if (queues.length === 0) done(probes);
   for (const queue of queues) {
-    queue.probe((counts) => {
+    queue.broker.count((counts) => {
       if (probes.set(queue, counts).size === queues.length) done(probes);
     });
   }

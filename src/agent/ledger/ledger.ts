@@ -2,7 +2,8 @@ import { LIMITS, shorten } from '../../protocol/limits.js';
 import type { Clock } from '../../util/clock.js';
 import { trim } from '../../util/collections.js';
 import type { RelevantEvent } from '../adapter-api.js';
-import type { ChannelRecord, QueueRecord } from './channel.js';
+import type { ChannelRecord, LaneRecord, QueueRecord } from './channel.js';
+import type { Recorder } from './recorder.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 import type { TaskRecord, WaitRecord } from './task.js';
 import type { VariableRecord } from './variable.js';
@@ -55,6 +56,9 @@ export class Ledger {
   /** The slots of this agent's consumers, which waits in any agent may need. */
   readonly servers = new Set<ResourceRecord>();
   readonly queues = new Set<QueueRecord>();
+  readonly lanes = new Set<LaneRecord>();
+  /** Empty unless a snapshot is under way. */
+  readonly recorders = new Set<Recorder>();
   readonly countedChannels = new Set<ChannelRecord>();
   readonly stampedChannels = new Set<ChannelRecord>();
   readonly variables = new Map<string, VariableRecord>();

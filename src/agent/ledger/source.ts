@@ -2,9 +2,10 @@ import type { ReadDone, Source } from '../../detection/responder.js';
 import type { Reading, Wave } from '../../protocol/messages.js';
 import { ConditionsReader } from './conditions-reader.js';
 import type { Ledger } from './ledger.js';
+import { type SliceOptions, SliceReader } from './slice-reader.js';
 import { type ReaderOptions, WaitsReader } from './waits-reader.js';
 
-export interface SourceOptions extends ReaderOptions {
+export interface SourceOptions extends ReaderOptions, SliceOptions {
   service: string;
   /** Something has happened that could make this watch's predicate true. */
   relevant(watch: string): void;
@@ -14,12 +15,14 @@ export interface SourceOptions extends ReaderOptions {
 export class LedgerSource implements Source {
   readonly #waits: WaitsReader;
   readonly #conditions: ConditionsReader;
+  readonly #slices: SliceReader;
 
   constructor(
     private readonly ledger: Ledger,
     options: SourceOptions,
   ) {
     this.#waits = new WaitsReader(ledger, options);
+    this.#slices = new SliceReader(ledger, options);
     this.#conditions = new ConditionsReader(ledger, options.service, options.relevant);
   }
 
@@ -32,15 +35,18 @@ export class LedgerSource implements Source {
     if (query.waits) this.#waits.read(query.waits, since, (waits) => finish({ waits }));
     else if (query.conditions) {
       this.#conditions.read(watch, query.conditions, since, (answers) => finish({ answers }));
-    } else finish({});
+    } else if (query.slice) this.#slices.read(watch, query.slice, (slice) => finish({ slice }));
+    else finish({});
   }
 
   forget(watch: string): void {
     this.#conditions.forget(watch);
+    this.#slices.forget(watch);
   }
 
   close(): void {
     this.#waits.close();
     this.#conditions.close();
+    this.#slices.close();
   }
 }

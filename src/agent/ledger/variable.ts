@@ -13,11 +13,13 @@ export class VariableRecord {
   ) {
     this.version = this.relevantVersion = ledger.tickIdle();
     ledger.variables.set(name, this);
+    for (const recorder of ledger.recorders) recorder.set(name, value);
   }
 
   assign(value: Json, relevant: boolean): void {
     this.value = value;
     this.version = this.ledger.tickIdle();
+    for (const recorder of this.ledger.recorders) recorder.set(this.name, value);
     if (relevant) this.relevantVersion = this.version;
   }
 }

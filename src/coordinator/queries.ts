@@ -1,0 +1,178 @@
+import type { Initiator } from '../detection/initiator.js';
+import type { Detection, Predicate } from '../detection/predicate.js';
+import { partsOf } from '../detection/predicate-watch.js';
+import type { Snapshot } from '../protocol/snapshot.js';
+import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
+import { systemClock } from '../transport/system-clock.js';
+import { Arguments } from '../util/arguments.js';
+import type { Cancel } from '../util/clock.js';
+import { messageOf } from '../util/errors.js';
+import type {
+  DrainedOptions,
+  Invariant,
+  SnapshotOptions,
+  Violation,
+  VirtualTimeOptions,
+  WaitingOptions,
+} from './coordinator-api.js';
+import { isPredicate, servicesOf, stable, terminated } from './predicates.js';
+import { repeatSnapshots, virtualTimeOf } from './snapshots.js';
+import { checkWaiting, type Waiter, waitFor } from './waiting.js';
+
+const PAUSE_MIN_MS = 10;
+const PAUSE_MAX_MS = 500;
+const INVARIANT_INTERVAL_MS = 1000;
+
+export function checkInvariant(check: Arguments, name: string, invariant: Invariant): void {
+  check.text('name', name);
+  check.options(invariant, ['test', 'intervalMs', ...SNAPSHOT_OPTIONS]);
+  check.callback('test', invariant.test);
+  check.optional('duration', invariant, 'intervalMs');
+  checkSnapshotSettings(check, invariant);
+}
+
+/** The questions that a coordinator answers, as promises over its initiator. */
+export class Queries {
+  readonly #running = new Set<(error: Error) => void>();
+  #closed = false;
+
+  constructor(
+    private readonly initiator: Initiator,
+    private readonly predicates: ReadonlyMap<string, Predicate>,
+  ) {}
+
+  async drained(options: DrainedOptions = {}): Promise<void> {
+    const check = new Arguments('coordinator.drained');
+    checkWaiting(check, options, ['services']);
+    const predicate = terminated({ services: servicesOf(check, options) });
+    await waitFor<Detection>(check.caller, options, (waiter) => this.#watch(predicate, waiter));
+  }
+
+  async detect(
+    predicate: Predicate | string | ((snapshot: Snapshot) => boolean),
+    options: WaitingOptions = {},
+  ): Promise<Detection> {
+    const check = new Arguments('coordinator.detect');
+    const given = typeof predicate === 'function' ? stable(predicate) : predicate;
+    const found = typeof given === 'string' ? this.predicates.get(given) : given;
+    const names = [...this.predicates.keys()].join(', ') || 'it has none';
+    check.expect(
+      isPredicate(found),
+      `a predicate, or the name of one of the coordinator's (${names})`,
+      predicate,
+    );
+    checkWaiting(check, options, []);
+    return waitFor(check.caller, options, (waiter) => this.#watch(found as Predicate, waiter));
+  }
+
+  async snapshot(options: SnapshotOptions = {}): Promise<Snapshot> {
+    const check = new Arguments('coordinator.snapshot');
+    checkWaiting(check, options, SNAPSHOT_OPTIONS);
+    const settings = checkSnapshotSettings(check, options);
+    return waitFor(check.caller, options, ({ resolve, reject }) =>
+      this.initiator.snapshot(settings, resolve, reject),
+    );
+  }
+
+  async virtualTime(options: VirtualTimeOptions = {}): Promise<number> {
+    const check = new Arguments('coordinator.virtualTime');
+    checkWaiting(check, options, ['clock', 'timeoutMs', 'outside']);
+    check.optional('text', options, 'clock');
+    const { clock = 'clock', ...rest } = options;
+    const snapshot = await this.snapshot(rest);
+    try {
+      return virtualTimeOf(snapshot, clock);
+    } catch (error) {
+      throw new Error(`${check.caller}: ${messageOf(error)}`);
+    }
+  }
+
+  /** Raises a violation once, and again only after the invariant has held in between. */
+  invariant(
+    name: string,
+    invariant: Invariant,
+    raise: (violation: Violation) => void,
+    warn: (message: string) => void,
+  ): Cancel {
+    checkInvariant(new Arguments('coordinator.invariant'), name, invariant);
+    const { test, intervalMs = INVARIANT_INTERVAL_MS, ...settings } = invariant;
+    let violated = false;
+    let unchecked = 0;
+    return this.#track(
+      () => undefined,
+      repeatSnapshots((signal) => this.snapshot({ ...settings, signal }), systemClock, test, {
+        judged: (snapshot, held) => {
+          if (!held && !violated) raise({ name, snapshot });
+          violated = !held;
+          unchecked = 0;
+        },
+        unknown: ([reason]) => {
+          if (++unchecked === 10)
+            warn(`invariant "${name}" has gone unchecked 10 times: ${reason}`);
+        },
+        failed: (error) => warn(`invariant "${name}" is no longer checked: ${error.message}`),
+        pauseMs: () => intervalMs,
+      }),
+    );
+  }
+
+  close(): void {
+    this.#closed = true;
+    for (const fail of [...this.#running]) fail(new Error('the coordinator is closed'));
+  }
+
+  #track(reject: (error: Error) => void, cancel: Cancel): Cancel {
+    const stop = (): void => {
+      this.#running.delete(fail);
+      cancel();
+    };
+    const fail = (error: Error): void => {
+      stop();
+      reject(error);
+    };
+    this.#running.add(fail);
+    if (this.#closed) this.close();
+    return stop;
+  }
+
+  #watch(predicate: Predicate, { resolve, reject, progress }: Waiter<Detection>): Cancel {
+    const detectedAt = (): string => new Date().toISOString();
+    if (predicate.kind === 'stable') {
+      const { test, settings } = predicate;
+      return this.#track(
+        reject,
+        repeatSnapshots((signal) => this.snapshot({ ...settings, signal }), systemClock, test, {
+          judged: (snapshot, held) => {
+            if (held)
+              resolve({ detectedAt: detectedAt(), instances: snapshot.instances, snapshot });
+            else progress(['the predicate is false']);
+          },
+          unknown: progress,
+          failed: reject,
+          pauseMs: (round) => Math.min(PAUSE_MAX_MS, PAUSE_MIN_MS * 1.2 ** round),
+        }),
+      );
+    }
+    if (!('parts' in predicate) || partsOf(predicate).every((part) => part.kind !== 'stable')) {
+      const found = (instances: Detection['instances']): void =>
+        resolve({ detectedAt: detectedAt(), instances });
+      return this.initiator.detect(predicate, { found, failed: reject, progress });
+    }
+    // Snapshots share no waves with the other parts, so each branch runs by itself.
+    const open = new Set(predicate.parts.keys());
+    const cancels = predicate.parts.map((part, index) =>
+      this.#watch(part, {
+        resolve: (detection) => {
+          cancels[index]?.();
+          open.delete(index);
+          if (predicate.kind === 'any' || open.size === 0) resolve(detection);
+        },
+        reject,
+        progress,
+      }),
+    );
+    return () => {
+      for (const cancel of cancels) cancel();
+    };
+  }
+}

@@ -1,0 +1,57 @@
+import { holds } from '../detection/judges.js';
+import type { Snapshot } from '../protocol/snapshot.js';
+import type { Cancel, Clock } from '../util/clock.js';
+
+export type TakeSnapshot = (signal: AbortSignal) => Promise<Snapshot>;
+
+export interface Repeating {
+  /** Gets each snapshot in which nothing is missing, with what `test` says of it. */
+  judged(snapshot: Snapshot, result: boolean): void;
+  /** A snapshot could not be used, for these reasons. */
+  unknown(reasons: string[]): void;
+  /** `test` threw, and the repeating has stopped. */
+  failed(error: Error): void;
+  pauseMs(round: number): number;
+}
+
+export function reasonsOf({ missing }: Snapshot): string[] {
+  return missing.map(({ kind, name, reason }) => `${kind} "${name}" is missing: ${reason}`);
+}
+
+/** Tests one snapshot after another. */
+export function repeatSnapshots(
+  take: TakeSnapshot,
+  clock: Clock,
+  test: (snapshot: Snapshot) => boolean,
+  listener: Repeating,
+): Cancel {
+  const stopping = new AbortController();
+  let cancelPause: Cancel | undefined;
+  const round = async (number: number): Promise<void> => {
+    const snapshot = await take(stopping.signal).catch((error: Error) => error);
+    if (stopping.signal.aborted) return;
+    if (snapshot instanceof Error) listener.unknown([snapshot.message]);
+    else if (snapshot.missing.length > 0) listener.unknown(reasonsOf(snapshot));
+    else listener.judged(snapshot, holds(test, snapshot));
+    if (!stopping.signal.aborted)
+      cancelPause = clock.after(listener.pauseMs(number), () => start(number + 1));
+  };
+  const start = (number: number): void => void round(number).catch(listener.failed);
+  start(0);
+  return () => {
+    stopping.abort();
+    cancelPause?.();
+  };
+}
+
+/** No clock and no message in transit is behind this, and so none ever will be. */
+export function virtualTimeOf(snapshot: Snapshot, clock: string): number {
+  if (snapshot.missing.length > 0) throw new Error(reasonsOf(snapshot).join('; '));
+  const clocks = snapshot.instances.flatMap(({ variables }) => {
+    const value = variables[clock];
+    return typeof value === 'number' ? value : [];
+  });
+  if (clocks.length === 0) throw new Error(`expected an agent with a numeric variable "${clock}"`);
+  const stamps = snapshot.inTransit.flatMap(({ time }) => time ?? []);
+  return clocks.concat(stamps).reduce((least, time) => Math.min(least, time));
+}

@@ -1,0 +1,93 @@
+import type { Json } from './state.js';
+
+/** What the three waves of a snapshot read. */
+
+/** What `capture` returned, which may be nothing. Absent if it could not be asked. */
+export interface Captured {
+  value?: Json | undefined;
+}
+
+/** One end of a call (`call`, `serve`), or of a message that has no answer (`send`, `receive`). */
+export interface Note {
+  role: 'call' | 'serve' | 'send' | 'receive';
+  channel: string;
+  name: string;
+  /** Its first event came before the first wave, and it was still under way then. */
+  earlier?: boolean | undefined;
+  /** An identity that both ends know: a connection and ordinal, or a job's id. */
+  id?: string | undefined;
+  /** Of its content, which other messages may share. */
+  hash?: string | undefined;
+  lane?: string | undefined;
+  /** Its number in this agent's sends or receipts on the lane, from 1. */
+  ordinal?: number | undefined;
+  time?: number | undefined;
+  address?: string | undefined;
+  /** How far a call had come when the second wave was answered. Absent if it had no id yet. */
+  stage?: 'linked' | 'answered' | undefined;
+  /** A call that took more than one request. */
+  redirected?: boolean | undefined;
+  /** A call that failed just before the first wave, and whose request may still arrive. */
+  abandoned?: boolean | undefined;
+  payload?: Captured | undefined;
+  reply?: Captured | undefined;
+}
+
+/** Events of one `turn` of the event loop are never parted. `at` is on the agent's monotonic clock. */
+export type SliceEvent = { turn: number; at: number } & (
+  | { type: 'set'; name: string; value: Json }
+  | { type: 'send' | 'receive' | 'fail'; note: number }
+);
+
+/** A queue or counted channel, and this agent's counts on it at the first wave. */
+export interface Lane {
+  lane: string;
+  name: string;
+  sent: number;
+  received: number;
+  /** As far as this agent can tell, messages arrive once each and in order. */
+  ordered: boolean;
+  /** No two messages have the same content. */
+  distinct: boolean;
+  /** It is a queue, to which anyone may send. */
+  brokered?: boolean | undefined;
+  consumers: number;
+}
+
+/** What a broker held between the second wave and the third. */
+export interface Listing {
+  lane: string;
+  messages?: { id: string; payload?: Captured | undefined }[] | undefined;
+  pending?: number | undefined;
+  consumers?: number | undefined;
+  error?: string | undefined;
+}
+
+/** What an agent must have received before it answers the third wave. */
+export interface Expected {
+  requests: { id: string; address: string }[];
+  replies: string[];
+  lanes: { lane: string; received: number }[];
+}
+
+export type SliceQuery =
+  | { phase: 'start'; limitMs: number }
+  /** Ends a slice. With `last`, recording ends too. */
+  | { phase: 'cut'; last: boolean }
+  | { phase: 'stop'; expected: Expected; timeoutMs: number };
+
+export interface SliceReading {
+  /** The state at the first wave, in its answer alone. */
+  variables?: Record<string, Json> | undefined;
+  captures: boolean;
+  /** The events since the last wave, and every note and lane so far. */
+  events: SliceEvent[];
+  notes: Note[];
+  lanes: Lane[];
+  listings: Listing[];
+  /** How many events there had been when this was answered, those of the next slice included. */
+  logged: number;
+  /** The agent's monotonic clock when the wave arrived. */
+  at: number;
+  error?: string | undefined;
+}

@@ -1,0 +1,18 @@
+import type { SnapshotSettings } from '../protocol/snapshot.js';
+import type { Arguments } from '../util/arguments.js';
+
+export const SNAPSHOT_OPTIONS = ['phases', 'cut', 'timeoutMs', 'outside'];
+const TIMEOUT_MAX_MS = 60_000;
+
+export function checkSnapshotSettings(
+  check: Arguments,
+  options: SnapshotSettings,
+): SnapshotSettings {
+  const { phases, cut, timeoutMs, outside } = options;
+  if (phases !== undefined) check.integer('phases', phases, 2, 3);
+  if (cut !== undefined) check.oneOf('cut', cut, ['latest', 'earliest']);
+  if (timeoutMs !== undefined) check.integer('timeoutMs', timeoutMs, 0, TIMEOUT_MAX_MS);
+  check.expect(outside === undefined || Array.isArray(outside), 'outside to be an array', outside);
+  for (const part of outside ?? []) check.text('each of outside', part);
+  return { phases, cut, timeoutMs, outside };
+}

@@ -1,0 +1,129 @@
+import type { Expected } from '../protocol/slices.js';
+import type { InTransit, Missing, SnapshotSettings } from '../protocol/snapshot.js';
+import { sumOf } from '../util/collections.js';
+import { earliestCut, isInTransit, isOrphan, latestCut } from './cuts.js';
+import { CallMatcher } from './match-calls.js';
+import { LaneMatcher, type Version } from './match-lanes.js';
+import {
+  type Cut,
+  type Doubt,
+  endsOf,
+  isIn,
+  type Matching,
+  type Message,
+  NEVER,
+  type Slice,
+} from './slice.js';
+
+/**
+ * The versions of Kshemkalyani and Wu (2007) are settings of one solver: 1, 2 and 2.A are `version`,
+ * 2.B is 2.A with `cut: 'earliest'`, and 2.C is 2.A with `phases: 2`.
+ */
+export interface SolveOptions extends SnapshotSettings {
+  version?: Version | undefined;
+}
+
+export interface Solution {
+  cut: Cut;
+  messages: Message[];
+  inTransit: Message[];
+  /** What cannot be known at this cut. */
+  doubts: Doubt[];
+  /** Two phases were not enough for these channels. */
+  needsThirdWave: boolean;
+}
+
+function emptyMatching(): Matching {
+  return { messages: [], doubts: [], unclaimed: [], unmatched: false };
+}
+
+export function match(slices: readonly Slice[], options: SolveOptions): Matching {
+  const matching = emptyMatching();
+  const ends = endsOf(slices);
+  new CallMatcher(slices, matching, options.outside ?? []).match(ends);
+  for (const lane of LaneMatcher.all(slices, ends, matching, options.phases === 2).values()) {
+    lane.match(options.version ?? 'auto');
+  }
+  return matching;
+}
+
+/** Finds a consistent cut between the first two waves, and the messages that cross it. */
+export function solve(slices: readonly Slice[], options: SolveOptions = {}): Solution {
+  const { messages, doubts, unclaimed, unmatched } = match(slices, options);
+  const twoPhase = options.phases === 2;
+  const limit = slices.map((slice) => slice.cutA);
+  const latest = latestCut(slices, messages, limit);
+  const required = unclaimed
+    .filter(({ agent, sentAt }) => isIn(latest, agent, sentAt))
+    .map(({ agent, sentAt }) => ({ from: agent, sentAt }));
+  const cut = options.cut === 'earliest' ? earliestCut(slices, messages, required) : latest;
+
+  const standing = doubts.filter(
+    (doubt) => (!twoPhase || doubt.about === 'states') && doubt.at(cut),
+  );
+  const doubt = ({ channel }: Message, reason: string): number =>
+    standing.push({ name: channel, reason, about: 'states', passing: true, at: () => true });
+  const inTransit: Message[] = [];
+  for (const message of messages) {
+    const { from, to, sentAt, receivedAt, name } = message;
+    // The theory rules both out, so an adapter has missed an event.
+    if (isOrphan(cut, message) || (!twoPhase && sentAt === NEVER && isIn(limit, to, receivedAt))) {
+      doubt(message, `a message was received that was not seen to be sent (${name})`);
+    }
+    if (twoPhase || message.unlisted || !isInTransit(cut, message)) continue;
+    inTransit.push(message);
+    if (!message.payload && (slices[from]?.captures || slices[to]?.captures)) {
+      doubt(message, `a payload could not be captured (${name})`);
+    }
+  }
+  return { cut, messages, inTransit, doubts: standing, needsThirdWave: twoPhase && unmatched };
+}
+
+/** After the second wave: what was sent by then and has not been seen to arrive. */
+export function expectedAfter(slices: readonly Slice[]): Expected {
+  const ends = endsOf(slices);
+  const serves = new Map(
+    ends.filter(({ note }) => note.role === 'serve').map((e) => [e.note.id, e]),
+  );
+  const expected: Expected = { requests: [], replies: [], lanes: [] };
+  for (const { note, receivedAt, failedAt } of ends) {
+    const { role, id, address, stage } = note;
+    if (role !== 'call' || id === undefined || receivedAt !== NEVER) continue;
+    const serve = serves.get(id);
+    if (serve ? serve.sentAt !== NEVER : stage === 'answered') {
+      if (failedAt === NEVER) expected.replies.push(id);
+    } else if (address !== undefined && (serve?.receivedAt ?? NEVER) === NEVER) {
+      expected.requests.push({ id, address });
+    }
+  }
+  for (const [lane, matcher] of LaneMatcher.all(slices, ends, emptyMatching(), false)) {
+    const sender = matcher.fifo?.sender;
+    const sent = sumOf(matcher.sends, ({ sentAt }) => Number(sentAt >= 0 && sentAt !== NEVER));
+    if (sender) expected.lanes.push({ lane, received: sender.sent + sent });
+  }
+  return expected;
+}
+
+export function describeInTransit(slices: readonly Slice[], message: Message): InTransit {
+  const { kind, channel, name, payload, time } = message;
+  return {
+    from: slices[message.from]?.service ?? null,
+    to: slices[message.to]?.service ?? null,
+    kind,
+    channel,
+    name,
+    ...(payload?.value !== undefined && { payload: payload.value }),
+    ...(time !== undefined && { time }),
+  };
+}
+
+const MISSING_MAX = 100;
+
+export function describeDoubts(doubts: readonly Doubt[]): Missing[] {
+  const distinct = new Map(
+    doubts.map(({ name, reason }) => [`${name} ${reason}`, { name, reason }]),
+  );
+  return [...distinct.values()]
+    .slice(0, MISSING_MAX)
+    .map((doubt) => ({ kind: 'channel', ...doubt }));
+}
