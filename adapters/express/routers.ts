@@ -1,6 +1,6 @@
 import type { AdapterKit, Agent, AnyFunction, Task } from '../../src/index.js';
-import { runHandler } from '../http/server-handlers.js';
 import type { Arrival } from '../http/server-requests.js';
+import { runHandler } from '../shared/handlers.js';
 
 interface Route {
   path: unknown;

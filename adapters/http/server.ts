@@ -1,7 +1,7 @@
 import { Server as HttpServer, IncomingMessage, ServerResponse } from 'node:http';
 import { Server as HttpsServer } from 'node:https';
 import type { AdapterOptions, Agent, AnyFunction, Task } from '../../src/index.js';
-import { runHandler } from './server-handlers.js';
+import { runHandler } from '../shared/handlers.js';
 import { Arrivals } from './server-requests.js';
 
 interface Emitter {
