@@ -65,6 +65,8 @@ export interface ReceiveOptions extends MessageOptions {
   answered?: (() => boolean) | undefined;
   /** It has arrived, but counts as received only at `task.received()`, as after body parsing. */
   deferred?: boolean | undefined;
+  /** A snapshot has taken note of this task. Until then, `answered` can stand in for `task.respond`. */
+  onRecord?: (() => void) | undefined;
 }
 
 export interface QueueCounts {

@@ -38,6 +38,7 @@ export class TrackedHandler extends TrackedTask implements Task {
   subject(): Subject {
     const { name, key, id, body, content, time } = this.options;
     const { channel, lane } = this;
+    attempt(this.options.onRecord);
     const common = { channel: channel.name, name, body, content, time };
     if (!lane) return { ...common, role: 'serve', id: () => this.key ?? key?.() };
     return { ...common, role: 'receive', id, lane, ordinal: this.#ordinal };

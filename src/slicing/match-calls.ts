@@ -80,11 +80,15 @@ export class CallMatcher {
       if (serves.has(key)) this.#doubt(end, 'two handlers claim one request', 'states', () => true);
       serves.set(key, end);
     }
+    const called = new Set<string>();
     for (const call of ends) {
       if (call.note.role !== 'call') continue;
       const { id = '', redirected, address } = call.note;
       if (redirected)
         this.#doubt(call, 'a call took several requests', 'states', (cut) => !isOver(cut, call));
+      // A new connection can have the addresses of one that has just closed.
+      if (called.has(id)) this.#doubt(call, 'two calls claim one request', 'states', () => true);
+      if (id) called.add(id);
       const serve = serves.get(id);
       if (!serve) {
         this.#unanswered(call);
