@@ -1,4 +1,5 @@
 import type { AdapterKit, AdapterOptions, Agent, Channel } from '../src/index.js';
+import { AxiosBody } from './http/axios-body.js';
 import {
   type AxiosConfig,
   type AxiosContext,
@@ -6,6 +7,7 @@ import {
   type Interceptor,
   type Send,
 } from './http/axios-context.js';
+import { axiosReply } from './http/bodies.js';
 import { Call, type Target, targetOf } from './http/call.js';
 import { watchTransports } from './http/transport.js';
 import { noticeDispatcher } from './http/undici-dispatchers.js';
@@ -20,6 +22,11 @@ interface AxiosLike {
 interface Recording {
   channel: Channel;
   inherited: boolean;
+}
+
+interface Starting {
+  call: Call;
+  body: AxiosBody;
 }
 
 const ALIASES = ['get', 'delete', 'head', 'options', 'post', 'put', 'patch'];
@@ -48,11 +55,12 @@ function targetOfConfig(config: AxiosConfig): Target | undefined {
 function watchInterceptors(
   kit: AdapterKit,
   { interceptors }: AxiosContext,
-  starting: () => Call | undefined,
+  starting: () => Starting | undefined,
 ): void {
   kit.patch(interceptors.request, 'forEach', (forEach) => (visit) => {
-    const call = starting();
-    if (!call) return forEach.call(interceptors.request, visit);
+    const started = starting();
+    if (!started) return forEach.call(interceptors.request, visit);
+    const { call, body } = started;
     // The config decides whether the list runs forwards or backwards, so stand at both ends of it.
     let passes = 0;
     const step: Interceptor = {
@@ -60,6 +68,7 @@ function watchInterceptors(
       fulfilled(config: AxiosConfig): AxiosConfig {
         if (++passes !== 2) return config;
         call.expect(targetOfConfig(config));
+        body.dispatching(config);
         noticeDispatcher(config?.fetchOptions);
         return config;
       },
@@ -69,7 +78,7 @@ function watchInterceptors(
     visit(step);
   });
   kit.patch(interceptors.response, 'forEach', (forEach) => (visit) => {
-    let call = starting();
+    let call = starting()?.call;
     forEach.call(interceptors.response, (interceptor) => {
       if (call) visit(closingStep(call));
       call = undefined;
@@ -94,18 +103,24 @@ function closingStep(call: Call): Interceptor {
 function install(agent: Agent, kit: AdapterKit, axios: AxiosContext, recording: Recording): void {
   const context = findContext(axios);
   // axios builds a request's chain synchronously, so this is the call that the chain is for.
-  let starting: Call | undefined;
+  let starting: Starting | undefined;
   watchInterceptors(kit, axios, () => starting);
 
   const record = (send: Send, method?: string): Send =>
     function (...args) {
-      const call = new Call(recording.channel, () => {
+      const intended = (): Target | undefined => {
         const [first, second] = args as [string | AxiosConfig, AxiosConfig];
         const given = typeof first === 'string' ? { ...(!method && second), url: first } : first;
         return targetOfConfig({ ...axios.defaults, ...given, ...(method && { method }) });
+      };
+      const body = new AxiosBody();
+      const call = new Call(recording.channel, {
+        intended,
+        body: () => body.read(),
+        reply: axiosReply,
       });
       const outer = starting;
-      starting = call;
+      starting = { call, body };
       try {
         return call.run(() => send.apply(this, args));
       } finally {

@@ -58,8 +58,8 @@ export function instrumentExpress<App extends ExpressApp>(
             return handle.apply(this, args);
           }
           adoptRouter(this);
-          return arrivals.serve(channel, req, res, (arrival) => {
-            routers.follow(req, arrival);
+          return arrivals.serve(channel, req, res, (exchange) => {
+            routers.follow(req, exchange);
             return handle.apply(this, args);
           });
         },

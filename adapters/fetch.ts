@@ -1,8 +1,11 @@
-import type { AdapterOptions, Agent } from '../src/index.js';
+import type { AdapterOptions, Agent, Channel } from '../src/index.js';
+import { fetchReply, serialised } from './http/bodies.js';
 import { Call, currentCall, destinationOf, type Target, targetOf } from './http/call.js';
 import { watchTransports } from './http/transport.js';
 import { noticeDispatcher } from './http/undici-dispatchers.js';
 import { checkAdapterArguments } from './shared/arguments.js';
+
+const UNKNOWN = Symbol('unknown');
 
 function targetOfFetch(...[input, init]: Parameters<typeof fetch>): Target | undefined {
   try {
@@ -13,6 +16,25 @@ function targetOfFetch(...[input, init]: Parameters<typeof fetch>): Target | und
     // Wrong arguments are for fetch to reject.
     return undefined;
   }
+}
+
+function beginCall(
+  channel: Channel,
+  target: Target | undefined,
+  ...[input, init]: Parameters<typeof fetch>
+): Call {
+  const request = input instanceof Request ? input : undefined;
+  // Without a target the arguments may be anything, and are for fetch to reject.
+  let body: unknown = target && (init?.body ?? request?.body);
+  const abortable = Boolean(target && (request || init?.signal));
+  const call = new Call(channel, {
+    intended: () => target,
+    body: () => serialised(body),
+    reply: (outcome, complete) => fetchReply(outcome, complete && !abortable),
+  });
+  // fetch copies a body at once, and the application may then change any but a string.
+  if (body && typeof body !== 'string') body = UNKNOWN;
+  return call;
 }
 
 /**
@@ -44,7 +66,7 @@ export function instrumentFetch(agent: Agent, options: AdapterOptions = {}): voi
           if (target && currentCall(kit)?.expects(destinationOf(target))) {
             return original.apply(this, args);
           }
-          const call = new Call(channel);
+          const call = beginCall(channel, target, ...args);
           call.expect(target);
           return call.run(() => original.apply(this, args)) as Promise<Response>;
         },

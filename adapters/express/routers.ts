@@ -1,9 +1,10 @@
-import type { AdapterKit, Agent, AnyFunction, Task } from '../../src/index.js';
-import type { Arrival } from '../http/server-requests.js';
+import type { AdapterKit, Agent, AnyFunction } from '../../src/index.js';
+import type { Exchange } from '../http/server-exchange.js';
 import { runHandler } from '../shared/handlers.js';
 
 interface Route {
   path: unknown;
+  stack?: Layer[];
 }
 
 export interface RoutedRequest {
@@ -24,7 +25,7 @@ export interface Router {
 
 /** A request of an instrumented app, and the last route that it matched. */
 interface Routing {
-  task: Task;
+  exchange: Exchange;
   route: Route | undefined;
   mount: string;
 }
@@ -73,11 +74,11 @@ export class Routers {
     this.#kit = kit;
   }
 
-  follow(req: RoutedRequest, arrival: Arrival): void {
+  follow(req: RoutedRequest, exchange: Exchange): void {
     if (this.#routings.has(req)) return;
-    const routing: Routing = { task: arrival.task, route: undefined, mount: '' };
+    const routing: Routing = { exchange: exchange, route: undefined, mount: '' };
     this.#routings.set(req, routing);
-    arrival.pattern = () => patternOf(routing);
+    exchange.pattern = () => patternOf(routing);
   }
 
   /** Patches the copy of Express that `router` came from. Its Layer class is known only by example. */
@@ -108,7 +109,7 @@ export class Routers {
         return layer;
       }
       // Express tells an error handler by its arity, so each handler is called in one way only.
-      const value = this.#wrap(handle, handle.length === 4 ? 1 : 0, dropsPromises);
+      const value = this.#wrap(handle, handle.length === 4 ? 1 : 0, dropsPromises, layer);
       const standIn: Layer = Object.create(layer, { handle: { value } });
       this.#standIns.set(layer, { handle, standIn });
       return standIn;
@@ -145,8 +146,14 @@ export class Routers {
     );
   }
 
-  /** A proxy keeps the handler's arity, name and properties. */
-  #wrap(handler: AnyFunction, reqIndex: number, dropsPromises: boolean): AnyFunction {
+  /** A proxy keeps the handler's arity, name and properties. A param handler has no `layer`. */
+  #wrap(
+    handler: AnyFunction,
+    reqIndex: number,
+    dropsPromises: boolean,
+    layer?: Layer,
+  ): AnyFunction {
+    const takesNext = handler.length >= 3;
     return new Proxy(handler, {
       apply: (_, self: unknown, args: unknown[]): unknown => {
         const req = args[reqIndex] as RoutedRequest;
@@ -157,8 +164,17 @@ export class Routers {
           routing.route = req.route;
           routing.mount = req.baseUrl ?? '';
         }
-        if (dropsPromises) return runHandler(routing.task, handler, self, args);
-        return routing.task.run(() => Reflect.apply(handler, self, args));
+        const { exchange } = routing;
+        const stack = req.route?.stack;
+        const routed = layer !== undefined && stack?.includes(layer) === true;
+        const final = layer !== undefined && (!takesNext || (routed && stack?.at(-1) === layer));
+        const undecided = exchange.handlerStarts(routed, final);
+        try {
+          if (dropsPromises) return runHandler(exchange.task, handler, self, args);
+          return exchange.task.run(() => Reflect.apply(handler, self, args));
+        } finally {
+          if (undecided) exchange.handlerReturned();
+        }
       },
     });
   }

@@ -3,6 +3,7 @@
 export interface AxiosConfig {
   method?: unknown;
   url?: unknown;
+  data?: unknown;
   baseURL?: unknown;
   allowAbsoluteUrls?: unknown;
   socketPath?: unknown;

@@ -1,5 +1,5 @@
 import type { AdapterKit, Channel, Wait } from '../../src/index.js';
-import { pathOf } from './connection.js';
+import { contentOf, pathOf } from './connection.js';
 import { type Destination, type Hop, type HopOwner, labelOf } from './hop.js';
 import { watchWebBody } from './response-body.js';
 import type { SocketLimit, Sockets } from './socket-limit.js';
@@ -9,6 +9,15 @@ export interface Target {
   /** In upper case. */
   method: string;
   url: URL;
+}
+
+/** What a client can tell of one call. Each is asked only by a wave. */
+export interface Description {
+  /** Names the call until `expect` does. */
+  intended(): Target | undefined;
+  body(): unknown;
+  /** `complete`: all of the response has arrived, though the application has yet to read it. */
+  reply(outcome: unknown, complete: boolean): unknown;
 }
 
 const calls = new WeakMap<Wait, Call>();
@@ -47,18 +56,25 @@ export class Call implements HopOwner {
   #expected: Target | undefined;
   #redirected = false;
   #hop: Hop | undefined;
+  #lastHop: Hop | undefined;
   #sockets: Sockets | undefined;
   #result: PromiseLike<unknown> | undefined;
   /** A socket opened in this context can lend the context to later requests. */
   #hasSeenRequest = false;
 
-  /** `intended` names the call until `expect` does. */
-  constructor(channel: Channel, intended?: () => Target | undefined) {
-    const label = (): string => {
-      const target = this.#target ?? intended?.();
-      return target ? labelOf(destinationOf(target)) : 'HTTP request';
-    };
-    this.#wait = channel.call({ label });
+  constructor(channel: Channel, { intended, body, reply }: Description) {
+    this.#wait = channel.call({
+      label: () => {
+        const target = this.#target ?? intended();
+        return target ? labelOf(destinationOf(target)) : 'HTTP request';
+      },
+      content: () => {
+        const target = this.#target ?? intended();
+        return target && contentOf(target.method, target.url.pathname);
+      },
+      body,
+      reply: (outcome) => reply(outcome, this.#lastHop?.complete === true),
+    });
     calls.set(this.#wait, this);
   }
 
@@ -108,7 +124,7 @@ export class Call implements HopOwner {
       this.expect(undefined);
       return false;
     }
-    this.#hop = hop;
+    this.#hop = this.#lastHop = hop;
     this.#sockets = sockets;
     hop.owners.push(this);
     if (sockets.breaks) this.#wait.onBreak((error) => this.#hop?.abort?.(error));

@@ -4,10 +4,13 @@ import { readFileSync, readlinkSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { hostname } from 'node:os';
 
-type Endpoints = Pick<
-  Socket,
-  'destroyed' | 'localAddress' | 'localPort' | 'remoteAddress' | 'remotePort'
->;
+export type Endpoints = Pick<Socket, 'localAddress' | 'localPort' | 'remoteAddress' | 'remotePort'>;
+
+/** A socket forgets its addresses when it closes, so they are copied once for each connection. */
+export function endpointsOf(socket: Endpoints): Endpoints {
+  const { localAddress, localPort, remoteAddress, remotePort } = socket;
+  return { localAddress, localPort, remoteAddress, remotePort };
+}
 
 let cachedNamespace: string | undefined;
 
@@ -36,16 +39,15 @@ function isLoopback(address: string): boolean {
 }
 
 /**
- * Names request number `ordinal` (from 1) of a connection, given the socket at `side`.
- * Undefined unless the socket is a live TCP connection.
+ * Names request number `ordinal` (from 1) of a connection, given its addresses at `side`.
+ * Undefined unless it is a TCP connection.
  */
 export function requestKey(
-  socket: Endpoints,
+  endpoints: Endpoints,
   side: 'client' | 'server',
   ordinal: number,
 ): string | undefined {
-  if (socket.destroyed) return undefined;
-  const { localAddress, localPort, remoteAddress, remotePort } = socket;
+  const { localAddress, localPort, remoteAddress, remotePort } = endpoints;
   if (!localAddress || !localPort || !remoteAddress || !remotePort) return undefined;
   const localHost = normalise(localAddress);
   const remoteHost = normalise(remoteAddress);
@@ -60,6 +62,11 @@ export function requestKey(
 /** For `Link.address` and `channel.listen`. A server does not know by which names it is reached. */
 export function portAddress(port: number): string {
   return `http:${port}`;
+}
+
+/** What both ends can see of a request. */
+export function contentOf(method: string | undefined, url: string): string {
+  return `${method} ${pathOf(url)}`;
 }
 
 /** The path of a URL or request target, without its credentials, query or fragment. */

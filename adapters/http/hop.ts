@@ -1,6 +1,6 @@
-import type { Socket } from 'node:net';
 import type { Hold, Link } from '../../src/index.js';
 import { pathOf, portAddress, requestKey } from './connection.js';
+import type { Connection } from './ordinals.js';
 import type { SocketLimit } from './socket-limit.js';
 
 /** Where a request goes, as its transport describes it. */
@@ -42,9 +42,12 @@ export class Hop implements Link {
   abort: ((error: Error) => void) | undefined;
   /** Whether the transport cannot tell when the body is read, so that the owner must. */
   hidesBody = false;
+  /** Whether all of a hidden body has arrived. */
+  complete = false;
   /** Its socket, as each agent holds it. They outlast the owners, until the body has been read. */
   #holds: Hold[] | undefined;
-  #socket: Socket | undefined;
+  #connection: Connection | undefined;
+  #answered = false;
   #ordinal: number | undefined;
 
   constructor(
@@ -54,13 +57,19 @@ export class Hop implements Link {
   ) {}
 
   key(): string | undefined {
-    if (!this.#socket || this.#ordinal === undefined) return undefined;
-    return requestKey(this.#socket, 'client', this.#ordinal);
+    const endpoints = this.#connection?.endpoints;
+    if (!endpoints || this.#ordinal === undefined) return undefined;
+    return requestKey(endpoints, 'client', this.#ordinal);
   }
 
+  /** Undefined only if it has had no connection. One with no port, as on a Unix socket, gives port 0. */
   address(): string | undefined {
-    const port = this.#socket?.remotePort;
-    return port === undefined ? undefined : portAddress(port);
+    const endpoints = this.#connection?.endpoints;
+    return endpoints && portAddress(endpoints.remotePort ?? 0);
+  }
+
+  answered(): boolean {
+    return this.#answered;
   }
 
   get holdsSocket(): boolean {
@@ -87,15 +96,21 @@ export class Hop implements Link {
     this.#holds = undefined;
   }
 
-  assign(socket: Socket, ordinal: number | undefined): void {
-    this.#socket = socket;
-    this.#ordinal = ordinal;
+  /** `connection` has just counted this request. */
+  assign(connection: Connection): void {
+    this.#connection = connection;
+    this.#ordinal = connection.count;
     for (const owner of this.owners) owner.assigned(this);
+  }
+
+  /** The response's headers have arrived. */
+  answer(location: string | undefined): void {
+    this.#answered = true;
+    this.settle(location);
   }
 
   /** Safe to call twice. */
   settle(location?: string): void {
-    this.#socket = undefined;
     for (const owner of this.owners.splice(0)) owner.settled(this, location);
   }
 }

@@ -56,10 +56,10 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
       hop?.settle();
       return;
     }
-    const ordinal = ordinals.next(socket);
+    const connection = ordinals.next(socket);
     if (!hop?.owners.length) return;
     hop.limits = limitsHeld(request, socket, hop.destination);
-    hop.assign(socket, ordinal);
+    hop.assign(connection);
   });
 
   function onSocket(this: ClientRequest, socket: Socket): void {
@@ -95,7 +95,7 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
       'http.client.response.finish': ({ request, response }) => {
         const hop = hops.get(request);
         if (hop?.holdsSocket) watchNodeBody(hop, response);
-        hop?.settle(isRedirect(response.statusCode) ? response.headers.location : undefined);
+        hop?.answer(isRedirect(response.statusCode) ? response.headers.location : undefined);
       },
       'http.client.request.error': ({ request }) => fail(request),
     }),

@@ -2,28 +2,22 @@ import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Socket } from 'node:net';
 import type { AdapterKit, Agent, Channel, Task } from '../../src/index.js';
-import { pathOf, portAddress, requestKey } from './connection.js';
+import {
+  contentOf,
+  type Endpoints,
+  endpointsOf,
+  pathOf,
+  portAddress,
+  requestKey,
+} from './connection.js';
+import { Exchange } from './server-exchange.js';
 import { countRequests, ordinalOf } from './server-ordinals.js';
-
-/** A request that a server has received. */
-export interface Arrival {
-  readonly task: Task;
-  /** Set by a framework that can do better than the path. Called only when the name is needed. */
-  pattern: (() => string | undefined) | undefined;
-}
-
-function isAnswered(res: ServerResponse): boolean {
-  // A stream that is piped in will answer, whatever the handler goes on to await.
-  if (res.writableEnded || res.listenerCount('unpipe') > 0) return true;
-  // `writeHead` alone sends nothing, unless middleware such as compression is holding the rest back.
-  const flushed = (res as { _headerSent?: boolean })._headerSent !== false;
-  return res.headersSent && (flushed || Object.hasOwn(res, 'end'));
-}
 
 /** One agent's requests. Every server adapter shares it, so that a request is one task. */
 export class Arrivals {
   readonly #kit: AdapterKit;
-  readonly #arrivals = new WeakMap<object, Arrival>();
+  readonly #arrivals = new WeakMap<object, Exchange>();
+  readonly #endpoints = new WeakMap<Socket, Endpoints>();
   readonly #ports = new Set<number>();
   readonly #pipelined = new WeakMap<Socket, Set<Task>>();
 
@@ -41,53 +35,65 @@ export class Arrivals {
     channel: Channel,
     req: IncomingMessage,
     res: ServerResponse,
-    handle: (arrival: Arrival) => R,
+    handle: (exchange: Exchange) => R,
   ): R {
     const known = this.#arrivals.get(req);
-    const arrival = known ?? this.#receive(channel, req, res);
+    const exchange = known ?? this.#receive(channel, req, res);
     try {
-      return arrival.task.enter(() => handle(arrival));
+      return exchange.task.enter(() => handle(exchange));
     } finally {
       // The client may have left before the request reached an instrumented app.
-      if (!known && (res.closed || req.socket?.destroyed)) arrival.task.end();
+      if (!known && (res.closed || req.socket?.destroyed)) exchange.task.end();
     }
   }
 
-  #receive(channel: Channel, req: IncomingMessage, res: ServerResponse): Arrival {
+  #receive(channel: Channel, req: IncomingMessage, res: ServerResponse): Exchange {
     const { method, socket } = req;
     // Routers rewrite `url` as they go.
     const url = (req as { originalUrl?: string }).originalUrl ?? req.url ?? '/';
-    const task = channel.receive({
-      name: () => `${method} ${arrival.pattern?.() ?? pathOf(url)}`,
-      key: () => {
-        const ordinal = ordinalOf(req);
-        return ordinal === undefined ? undefined : requestKey(socket, 'server', ordinal);
-      },
-      answered: () => isAnswered(res) || socket?.destroyed === true,
-    });
-    const arrival: Arrival = { task, pattern: undefined };
-    this.#arrivals.set(req, arrival);
-
     // Serverless shims make up a request with no connection, whose response finishes but never closes.
     const connected = socket instanceof Socket;
-    this.#bindEvents(req, task, undefined);
-    this.#bindEvents(res, task, connected ? 'close' : 'finish');
+    const endpoints = connected ? this.#endpointsOf(socket) : undefined;
+    const exchange: Exchange = new Exchange(channel, req, res, {
+      name: () => `${method} ${exchange.pattern?.() ?? pathOf(url)}`,
+      key: () => {
+        const ordinal = ordinalOf(req);
+        return ordinal === undefined || !endpoints
+          ? undefined
+          : requestKey(endpoints, 'server', ordinal);
+      },
+      content: () => contentOf(method, url),
+    });
+    this.#arrivals.set(req, exchange);
+    this.#bindEvents(req, exchange, undefined);
+    this.#bindEvents(res, exchange, connected ? 'close' : 'finish');
     if (connected) {
-      this.#listen(channel, socket.localPort);
-      if (!res.socket) this.#endWithConnection(socket, res, task);
+      this.#listen(channel, endpoints?.localPort);
+      if (!res.socket) this.#endWithConnection(socket, res, exchange.task);
     }
-    return arrival;
+    return exchange;
+  }
+
+  #endpointsOf(socket: Socket): Endpoints {
+    let endpoints = this.#endpoints.get(socket);
+    if (!endpoints) {
+      endpoints = endpointsOf(socket);
+      this.#endpoints.set(socket, endpoints);
+    }
+    return endpoints;
   }
 
   /** Events come from the connection, whose context is not the request's. */
-  #bindEvents(emitter: EventEmitter, task: Task, lastEvent: string | undefined): void {
+  #bindEvents(emitter: EventEmitter, exchange: Exchange, lastEvent: string | undefined): void {
     const kit = this.#kit;
+    const { task } = exchange;
     const original: (...args: [string, ...unknown[]]) => boolean = emitter.emit;
     emitter.emit = function emit(this: EventEmitter, ...args: [string, ...unknown[]]): boolean {
       if (kit.closed) return original.apply(this, args);
       try {
         return task.enter(() => original.apply(this, args));
       } finally {
+        exchange.emitted(args[0], args[1]);
         if (args[0] === lastEvent || (lastEvent && args[0] === 'close')) task.end();
       }
     };

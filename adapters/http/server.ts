@@ -60,9 +60,14 @@ export function watchServers(agent: Agent, options: AdapterOptions): void {
               req instanceof IncomingMessage &&
               res instanceof ServerResponse;
             if (!isRequest) return emit.apply(this, args);
-            return arrivals.serve(channel, req, res, ({ task }) =>
-              emitInTask(task, this, emit, args),
-            );
+            return arrivals.serve(channel, req, res, (exchange) => {
+              exchange.listenerStarts();
+              try {
+                return emitInTask(exchange.task, this, emit, args);
+              } finally {
+                exchange.listenerReturned();
+              }
+            });
           },
       );
     }

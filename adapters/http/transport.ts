@@ -1,6 +1,7 @@
 /** Watches the process's HTTP transports for as long as any agent has a client adapter. */
-import type { AdapterKit, Agent, Channel } from '../../src/index.js';
+import type { AdapterKit, Agent, Channel, Link } from '../../src/index.js';
 import { currentCall } from './call.js';
+import { contentOf } from './connection.js';
 import { type Hop, labelOf } from './hop.js';
 import { watchNodeRequests } from './node-requests.js';
 import { Ordinals } from './ordinals.js';
@@ -27,6 +28,11 @@ const watchers = new Map<AdapterKit, { bare: BareChannels; sockets: Sockets }>()
 let breakers = 0;
 let stopWatching: (() => void)[] = [];
 
+/** It joins no handler, but tells a snapshot that the request has left. */
+function withoutKey(hop: Hop): Link {
+  return { key: () => undefined, address: () => hop.address(), answered: () => hop.answered() };
+}
+
 function beginBareWait(
   channel: Channel,
   hop: Hop,
@@ -34,7 +40,11 @@ function beginBareWait(
   sockets: Sockets,
 ): void {
   if (hop.contextIsBorrowed()) return;
-  const wait = channel.call({ label: () => labelOf(hop.destination), callback: true });
+  const wait = channel.call({
+    label: () => labelOf(hop.destination),
+    content: () => contentOf(hop.destination.method, hop.destination.path),
+    callback: true,
+  });
   if (sockets.breaks) wait.onBreak((error) => hop.abort?.(error));
   hop.owners.push({
     queued: (_hop, limit) => sockets.request(wait, limit),
@@ -42,7 +52,7 @@ function beginBareWait(
       sockets.occupy(wait, hop);
       // undici's retries and redirects start in the context of whoever opened the socket. With no
       // call to check them against, a link could join the wrong task to the handler.
-      wait.link(transport === 'node' ? hop : undefined);
+      wait.link(transport === 'node' ? hop : withoutKey(hop));
     },
     settled(): void {
       // Nobody can see this body, and what is unknown can move.

@@ -133,14 +133,18 @@ export function watchUndiciRequests(observer: TransportObserver): () => void {
         ordinals.abandon(socket);
         if (hop) hop.limits = undefined;
       }
-      const ordinal = ordinals.next(socket);
-      hop?.assign(socket, ordinal);
+      const connection = ordinals.next(socket);
+      hop?.assign(connection);
     },
     'undici:request:headers': ({ request, response: { statusCode, headers } }) => {
       if (statusCode < 200) return;
-      hops.get(request)?.settle(isRedirect(statusCode) ? locationIn(headers) : undefined);
+      hops.get(request)?.answer(isRedirect(statusCode) ? locationIn(headers) : undefined);
     },
-    'undici:request:trailers': ({ request }) => hops.get(request)?.finish(),
+    'undici:request:trailers': ({ request }) => {
+      const hop = hops.get(request);
+      if (hop) hop.complete = true;
+      hop?.finish();
+    },
     'undici:request:error': ({ request }) => hops.get(request)?.finish(),
   });
   return () => {

@@ -154,7 +154,6 @@ test('both ends of a connection arrive at one key', () => {
   const key = requestKey(client, 'client', 1);
   expect(requestKey(end('::ffff:10.0.0.2', 80, '::ffff:10.0.0.1', 5000), 'server', 1)).toBe(key);
   expect(requestKey(client, 'client', 2)).not.toBe(key);
-  expect(requestKey({ ...client, destroyed: true }, 'client', 1)).toBeUndefined();
   expect(requestKey({ ...client, localPort: undefined }, 'client', 1)).toBeUndefined();
   expect(requestKey(end('127.0.0.1', 5000, '127.0.0.1', 80), 'client', 1)).toMatch(/@\w{16}$/);
 });

@@ -1,0 +1,41 @@
+/** What a snapshot's `capture` is given of a call. Null is no body; undefined, one that cannot be had. */
+
+export const BODY_BYTES_MAX = 64 * 1024;
+
+/** Some versions of undici cancel a response's stream when its clone is collected. */
+const clones = new WeakMap<Response, Response>();
+
+/** A body that is already in the form in which it travels. */
+export function serialised(body: unknown): string | Uint8Array | null | undefined {
+  if (body === undefined || body === null) return null;
+  if (typeof body === 'string' || body instanceof Uint8Array) return body;
+  if (body instanceof ArrayBuffer) return new Uint8Array(body);
+  return body instanceof URLSearchParams ? String(body) : undefined;
+}
+
+/** `outcome` is a response, or an error that may have one. */
+export function axiosReply(outcome: unknown): unknown {
+  const response = outcome instanceof Error ? Reflect.get(outcome, 'response') : outcome;
+  // An interceptor may have put anything in the response's place.
+  if (typeof response?.status !== 'number' || !response.config) return undefined;
+  const { data } = response;
+  if (typeof data?.pipe === 'function' || data instanceof ReadableStream) return undefined;
+  return data === '' ? null : (data ?? null);
+}
+
+/**
+ * A clone shares its stream's pace and fate with the original, so one is taken only if `isSettled`:
+ * the whole body has arrived, and no signal can abort it.
+ */
+export function fetchReply(outcome: unknown, isSettled: boolean): unknown {
+  if (!(outcome instanceof Response)) return undefined;
+  const { headers } = outcome;
+  const length = headers.get('content-length');
+  if (outcome.body === null || length === '0') return null;
+  if (!isSettled || Number(length) > BODY_BYTES_MAX || headers.has('content-encoding')) {
+    return undefined;
+  }
+  const clone = outcome.clone();
+  clones.set(outcome, clone);
+  return clone.arrayBuffer().then(serialised, () => undefined);
+}
