@@ -88,7 +88,7 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     checkMessage(options, sendArguments);
     const { time, id, body, content, unconfirmed } = options;
     const lane = this.#laneOf(options);
-    const ordinal = ++lane.sent;
+    const ordinal = lane.next('sent');
     this.count('sent');
     if (time !== undefined) this.stamp('sent', time);
     if (!unconfirmed && !this.recording) return SETTLED;
@@ -164,6 +164,7 @@ export class TrackedChannel extends ChannelRecord implements Channel {
         shown,
         () => ordered && name !== '\n',
         distinct,
+        this.options.delivery === 'queued',
       );
     });
   }

@@ -47,7 +47,7 @@ export class TrackedHandler extends TrackedTask implements Task {
   received(): void {
     if (this.#received) return;
     this.#received = true;
-    if (this.lane) this.#ordinal = ++this.lane.received;
+    if (this.lane) this.#ordinal = this.lane.next('received');
     for (const recorder of this.ledger.recorders)
       recorder.log('receive', this, () => this.subject());
   }

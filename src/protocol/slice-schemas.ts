@@ -62,6 +62,8 @@ export const sliceReading: Schema<SliceReading> = v.object({
       ordered: flag,
       distinct: flag,
       brokered: v.optional(flag),
+      since: v.optional(finite),
+      firstAt: v.optional(finite),
       consumers: count,
     }),
   ),

@@ -52,6 +52,9 @@ export interface Lane {
   /** It is a queue, to which anyone may send. */
   brokered?: boolean | undefined;
   consumers: number;
+  /** On the wall clock: when the agent began to count, and when it counted its first message. */
+  since?: number | undefined;
+  firstAt?: number | undefined;
 }
 
 /** What a broker held between the second wave and the third. */

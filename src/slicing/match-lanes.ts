@@ -68,8 +68,12 @@ export class LaneMatcher {
     );
     const single =
       senders.length <= 1 && receivers.length <= 1 && (receivers[0]?.consumers ?? 0) <= 1;
-    if (!single || ![...senders, ...receivers].every(({ ordered }) => ordered)) return undefined;
-    return { sender: senders[0], receiver: receivers[0] };
+    if (!single || !this.counts.every(({ ordered }) => ordered)) return undefined;
+    const [sender, receiver] = [senders[0], receivers[0]];
+    // An end that came late may have had a predecessor, whose messages only the other end has counted.
+    const isLate = (end?: Lane, other?: Lane): boolean =>
+      end?.brokered === true && (other?.firstAt ?? NEVER) < (end.since ?? 0);
+    return isLate(sender, receiver) || isLate(receiver, sender) ? undefined : { sender, receiver };
   }
 
   match(version: Version): void {
@@ -78,6 +82,13 @@ export class LaneMatcher {
     const known = sumOf(this.counts, ({ consumers }) => consumers);
     if (this.listings.some(({ consumers = 0 }) => consumers > known)) {
       this.#doubt('it has a consumer without an agent', 'transit');
+    }
+    const unlisted = this.listings.length === 0 && this.counts.some(({ brokered }) => brokered);
+    if (unlisted && this.sends.length + this.receipts.length > 0) {
+      // Their other ends may be on any lane.
+      if (this.twoPhase) this.matching.unmatched ||= this.counts.some(({ ordered }) => !ordered);
+      else
+        this.#doubt('its messages went by a queue that is not watched', 'states', () => true, true);
     }
     const { fifo } = this;
     if (version === 'auto' && this.listings.some(({ messages }) => messages)) this.#byListing();
@@ -152,6 +163,8 @@ export class LaneMatcher {
       } else if (send && send.failedAt !== NEVER) {
         this.#message(send, undefined, { lost: { agent: send.agent, at: send.failedAt } });
       } else if (send && send.sentAt < (this.slices[send.agent] as Slice).cutA) {
+        if (!this.listings.some(({ agent }) => agent === send.agent))
+          this.#doubt('a sender closed it during the snapshot', 'transit', () => true, true);
         this.#message(send, undefined, { receivedAt: EARLIER });
       }
     }
@@ -222,7 +235,8 @@ export class LaneMatcher {
     const sendsByKey = groupBy(this.sends, keyOf);
     for (const send of this.sends) this.matching.unclaimed.push(send);
     for (const [key, receipts] of groupBy(this.receipts, keyOf)) {
-      const sends = sendsByKey.get(key) ?? [];
+      // A receipt whose content is not known may be of any send.
+      const sends = key === undefined ? this.sends : (sendsByKey.get(key) ?? []);
       const unique = key !== undefined && (distinct || receipts[0]?.note.id !== undefined);
       if (unique && sends.length === 1 && receipts.length === 1) {
         this.#message(sends[0], receipts[0], { unlisted: true });
@@ -241,6 +255,12 @@ export class LaneMatcher {
       );
     }
     const before = sumOf(this.counts, ({ sent, received }) => sent - received);
+    const most =
+      before +
+      sumOf(this.sends, ({ sentAt }) => Number(sentAt >= 0)) -
+      sumOf(this.receipts, (end) => Number(this.#inA(end)));
+    if (this.listings.some(({ pending = 0 }) => pending > Math.max(0, most)))
+      this.#doubt('it holds messages that no agent sent', 'transit');
     this.#doubt(
       'its messages in transit cannot be told apart, as it has no ids and no single order',
       'transit',

@@ -59,6 +59,8 @@ export class LaneRecord {
   sent = 0;
   received = 0;
   consumers = 0;
+  readonly since: number;
+  firstAt: number | undefined = undefined;
 
   constructor(
     readonly ledger: Ledger,
@@ -66,8 +68,16 @@ export class LaneRecord {
     readonly name: string,
     readonly ordered: () => boolean,
     readonly distinct: boolean,
+    readonly brokered: boolean,
   ) {
+    this.since = ledger.clock.wall();
     ledger.lanes.add(this);
+  }
+
+  /** Counts a message, and gives its ordinal. */
+  next(end: 'sent' | 'received'): number {
+    this.firstAt ??= this.ledger.clock.wall();
+    return ++this[end];
   }
 }
 
@@ -91,7 +101,7 @@ export class QueueRecord extends LaneRecord {
     { key, name }: { key: string; name: string },
     readonly broker: Broker,
   ) {
-    super(ledger, key, name, broker.ordered, false);
+    super(ledger, key, name, broker.ordered, false, true);
     ledger.queues.add(this);
     ledger.tick();
   }

@@ -3,7 +3,7 @@ import type { Captured, Lane, Note, SliceEvent } from '../../protocol/slices.js'
 import type { Json } from '../../protocol/state.js';
 import { getOrCreate } from '../../util/collections.js';
 import { digest } from '../../util/digest.js';
-import { type LaneRecord, QueueRecord } from './channel.js';
+import type { LaneRecord } from './channel.js';
 import { attempt, type Label, type Ledger, textOf } from './ledger.js';
 
 /** A body, or a promise of one. Null if there is none, and undefined if it cannot be had. */
@@ -139,7 +139,9 @@ export class Recorder {
       ...(this.#lanes.get(lane) ?? { sent: 0, received: 0 }),
       ordered: attempt(lane.ordered) === true,
       distinct: lane.distinct,
-      brokered: lane instanceof QueueRecord,
+      brokered: lane.brokered,
+      since: lane.since,
+      firstAt: lane.firstAt,
       consumers: lane.consumers,
     }));
   }
