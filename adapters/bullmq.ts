@@ -1,5 +1,6 @@
 import type { AdapterOptions, Agent, AnyFunction } from '../src/index.js';
 import type { Producer, Queue, Target, Worker } from './bullmq/library.js';
+import { trackMoves } from './bullmq/moves.js';
 import { installFlowProducer, installQueue } from './bullmq/producers.js';
 import { Queues, Watch } from './bullmq/queues.js';
 import { trackResults } from './bullmq/results.js';
@@ -32,7 +33,10 @@ export function instrumentBullmq<T extends { close: AnyFunction; waitUntilReady:
   );
   const queues = agent.adapt('bullmq', agent, (kit) => new Queues(kit, agent.channel(CHANNEL)));
   const { prototype } = object.Job;
-  agent.adapt('bullmq', prototype, (kit) => trackResults(kit, queues, prototype));
+  agent.adapt('bullmq', prototype, (kit) => {
+    trackResults(kit, queues, prototype);
+    trackMoves(kit, queues, prototype);
+  });
   agent.adapt('bullmq', target, (kit) => {
     if (object.closing) return;
     const { name, relevant } = options;

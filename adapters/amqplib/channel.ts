@@ -1,4 +1,6 @@
+import { types } from 'node:util';
 import type { AdapterKit, AnyFunction, Hold, Resource, Task } from '../../src/index.js';
+import { runHandler } from '../shared/handlers.js';
 import { flushChannel } from './flush.js';
 import {
   ACK,
@@ -13,6 +15,7 @@ import {
   QOS,
   QUEUE_DECLARE,
   QUEUE_DELETE,
+  QUEUE_PURGE,
   type RawChannel,
   RECOVER,
   REJECT,
@@ -31,6 +34,9 @@ interface Consumer {
 interface Unacked {
   task: Task;
   holds: Hold[];
+  queue: string;
+  content?: Buffer;
+  requeued?: boolean;
   consumer?: Consumer;
 }
 
@@ -86,8 +92,9 @@ export class ChannelTracker {
     onCall(kit, raw, 'sendImmediately', (method: number, fields: Fields) => {
       if (method !== ACK && method !== NACK && method !== REJECT) return;
       this.#unflushed = true;
-      if (fields.multiple) this.#settleUpTo(fields.deliveryTag || Infinity);
-      else this.#settle(fields.deliveryTag);
+      const requeue = method !== ACK && fields.requeue === true;
+      if (fields.multiple) this.#settleUpTo(fields.deliveryTag || Infinity, requeue);
+      else this.#settle(fields.deliveryTag, requeue);
     });
     // The library calls each of these once: on an ack, a nack, or the channel's closing.
     kit.patch(raw, 'pushConfirmCallback', (push) => (callback?: AnyFunction): unknown => {
@@ -113,6 +120,10 @@ export class ChannelTracker {
       (send) =>
         (method: number, fields: Fields, reply: AnyFunction): unknown => {
           if (method === GET || method === CONSUME || method === RECOVER) this.#unflushed = true;
+          if (method === QUEUE_PURGE)
+            this.session.watches.disorder(fields.queue || this.#lastDeclared);
+          // The broker may deliver them again before it answers.
+          if (method === RECOVER) this.#requeueAll();
           return send.call(this.raw, method, fields, (error: unknown, answer: Frame): unknown => {
             if (!error) answered(method, fields, answer);
             return reply(error, answer);
@@ -128,9 +139,10 @@ export class ChannelTracker {
     if (method === QUEUE_DECLARE) {
       this.#lastDeclared = fields.queue;
       if (!asked.passive) watches.add(fields.queue, asked);
+      watches.order(fields.queue)?.declared(asked, fields.messageCount);
     } else if (method === QUEUE_DELETE) watches.remove(queue);
     else if (method === CONSUME) this.#addConsumer(fields.consumerTag, queue, asked.noAck === true);
-    else if (method === RECOVER) this.#settleUpTo(Infinity);
+    else if (method === RECOVER) this.#settleUpTo(Infinity, true);
     else if (method === QOS) {
       // RabbitMQ lifts the channel's limit when it is given one for consumers.
       this.#channelPrefetch = asked.global ? asked.prefetchCount : 0;
@@ -138,9 +150,9 @@ export class ChannelTracker {
     } else if (method === GET) {
       watches.add(queue);
       if (id !== GET_OK) return;
-      const task = messages.received(queue);
+      const task = messages.received(this, queue);
       if (asked.noAck) task.end();
-      else this.#unacked.set(fields.deliveryTag, { task, holds: [] });
+      else this.#unacked.set(fields.deliveryTag, { task, holds: [], queue });
     }
   }
 
@@ -186,7 +198,10 @@ export class ChannelTracker {
           if (!task) return kit.outside(handle);
           const { deliveryTag } = fields;
           try {
-            return task.run(handle);
+            // The library drops the handler's promise. An async function's is never handled already.
+            return types.isAsyncFunction(raw.consumers.get(fields.consumerTag))
+              ? task.run(handle)
+              : runHandler(task, handle, undefined, []);
           } finally {
             if (!this.#unacked.has(deliveryTag)) task.end();
           }
@@ -195,10 +210,16 @@ export class ChannelTracker {
   }
 
   #arrive(consumer: Consumer | undefined, message: Message): Task {
-    const task = this.session.messages.received(consumer?.queue, message);
+    const task = this.session.messages.received(this, consumer?.queue, message);
     if (consumer && !consumer.noAck) {
       const holds = consumer.limits.map((limit) => task.hold(limit, { manual: true }));
-      this.#unacked.set(message.fields.deliveryTag, { task, holds, consumer });
+      this.#unacked.set(message.fields.deliveryTag, {
+        task,
+        holds,
+        consumer,
+        queue: consumer.queue,
+        content: message.content,
+      });
     }
     return task;
   }
@@ -208,24 +229,34 @@ export class ChannelTracker {
     this.#consumers.delete(tag);
   }
 
-  #settle(tag: number): void {
+  #requeueAll(): void {
+    for (const held of this.#unacked.values()) this.#requeue(held);
+  }
+
+  #requeue(held: Unacked): void {
+    if (!held.requeued) this.session.messages.requeued(held.queue, held.content);
+    held.requeued = true;
+  }
+
+  #settle(tag: number, requeue = false): void {
     const held = this.#unacked.get(tag);
     if (!held) return;
     this.#unacked.delete(tag);
+    if (requeue) this.#requeue(held);
     for (const hold of held.holds) hold.release();
     held.task.end();
   }
 
-  #settleUpTo(last: number): void {
+  #settleUpTo(last: number, requeue: boolean): void {
     for (const tag of this.#unacked.keys()) {
       if (tag > last) return;
-      this.#settle(tag);
+      this.#settle(tag, requeue);
     }
   }
 
   #close(): void {
     this.session.trackers.delete(this);
-    this.#settleUpTo(Infinity);
+    this.#settleUpTo(Infinity, true);
     for (const tag of this.#consumers.keys()) this.#removeConsumer(tag);
     this.session.shared.calls.channelClosed(this);
   }

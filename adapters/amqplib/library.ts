@@ -9,6 +9,7 @@ import type { AnyFunction } from '../../src/index.js';
 const method = (classId: number, methodId: number): number => (classId << 16) + methodId;
 
 export const QUEUE_DECLARE = method(50, 10);
+export const QUEUE_PURGE = method(50, 30);
 export const QUEUE_DELETE = method(50, 40);
 export const QOS = method(60, 10);
 export const CONSUME = method(60, 20);
@@ -32,6 +33,10 @@ export interface Fields {
   consumerTag: string;
   deliveryTag: number;
   prefetchCount: number;
+  messageCount: number;
+  arguments?: Record<string, unknown>;
+  redelivered?: boolean;
+  requeue?: boolean;
   multiple?: boolean;
   passive?: boolean;
   exclusive?: boolean;
@@ -42,6 +47,9 @@ export interface Fields {
 
 export interface Properties {
   correlationId?: string | undefined;
+  expiration?: string | undefined;
+  priority?: number | undefined;
+  headers?: Record<string, unknown> | undefined;
   replyTo?: string | undefined;
 }
 

@@ -1,4 +1,5 @@
 import type { Channel, Queue, QueueCounts } from '../../src/index.js';
+import { isOrdered, type Order } from './order.js';
 import type { Depth } from './probe.js';
 
 /** Asks the broker through one connection. */
@@ -6,19 +7,30 @@ export type Counter = () => Promise<Depth>;
 
 /** One watch for each queue, however many of an agent's connections use it. */
 export class SharedQueues {
-  readonly #byKey = new Map<string, { queue: Queue; counters: Set<Counter> }>();
+  readonly #byKey = new Map<string, { queue: Queue; counters: Map<Counter, Order> }>();
 
   join(
     channel: Channel,
     options: { name: string; key: string; temporary: boolean },
+    order: Order,
     counter: Counter,
   ): { queue: Queue; leave(): void } {
     const known = this.#byKey.get(options.key);
-    const counters = known?.counters ?? new Set<Counter>();
-    const queue = known?.queue ?? channel.queue({ ...options, count: () => countAll(counters) });
-    this.#byKey.set(options.key, { queue, counters: counters.add(counter) });
+    const counters = known?.counters ?? new Map<Counter, Order>();
+    const queue =
+      known?.queue ??
+      channel.queue({
+        ...options,
+        count: () => countAll(counters),
+        ordered: () => isOrdered([...counters.values()]),
+      });
+    this.#byKey.set(options.key, { queue, counters: counters.set(counter, order) });
     const leave = (): void => {
-      if (!counters.delete(counter) || counters.size > 0) return;
+      if (!counters.delete(counter)) return;
+      // What this connection had on its way may be lost, or be overtaken by another's.
+      if (order.broken || order.publisher || order.consumer)
+        for (const other of counters.values()) other.broken = true;
+      if (counters.size > 0) return;
       this.#byKey.delete(options.key);
       queue.close();
     };
@@ -27,8 +39,8 @@ export class SharedQueues {
 }
 
 /** Each connection has its own traffic to flush, and only its owner sees into an exclusive queue. */
-async function countAll(counters: Set<Counter>): Promise<QueueCounts> {
-  const depths = await Promise.all([...counters].map((count) => count()));
+async function countAll(counters: Map<Counter, Order>): Promise<QueueCounts> {
+  const depths = await Promise.all([...counters.keys()].map((count) => count()));
   const pending = Math.max(0, ...depths.map((depth) => depth.pending));
   const consumers = Math.max(0, ...depths.map((depth) => depth.consumers));
   return { pending, consumers, detail: pending > 0 ? `${pending} ready` : undefined };

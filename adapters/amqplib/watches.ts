@@ -1,5 +1,6 @@
 import type { Channel, Queue, Resource } from '../../src/index.js';
 import { DIRECT_REPLY } from './library.js';
+import { Order } from './order.js';
 import type { Depth } from './probe.js';
 import type { SharedQueues } from './queues.js';
 
@@ -14,6 +15,7 @@ interface Watch {
   temporary: boolean;
   autoDelete: boolean;
   uses: number;
+  order: Order;
   consumers: Set<Consumer>;
   shared?: { queue: Queue; leave(): void };
 }
@@ -46,6 +48,15 @@ export class Watches {
     return name === undefined ? undefined : this.#byName.get(name)?.shared?.queue;
   }
 
+  order(name: string | undefined): Order | undefined {
+    return name === undefined ? undefined : this.#byName.get(name)?.order;
+  }
+
+  disorder(name: string | undefined): void {
+    const order = this.order(name);
+    if (order) order.broken = true;
+  }
+
   add(name: string, { exclusive = false, autoDelete = false } = {}): void {
     const known = this.#byName.get(name);
     if (known) known.uses += 1;
@@ -56,7 +67,13 @@ export class Watches {
       return;
     }
     const temporary = exclusive || autoDelete || isServerNamed(name);
-    const watch: Watch = { temporary, autoDelete, uses: 0, consumers: new Set() };
+    const watch: Watch = {
+      temporary,
+      autoDelete,
+      uses: 0,
+      order: new Order(),
+      consumers: new Set(),
+    };
     this.#byName.set(name, watch);
     this.#share(name, watch);
   }
@@ -95,7 +112,7 @@ export class Watches {
   #share(name: string, watch: Watch): void {
     if (this.broker === undefined || watch.shared) return;
     const options = { name, key: this.keyOf(name), temporary: watch.temporary };
-    watch.shared = this.shared.join(this.channel, options, async () => {
+    watch.shared = this.shared.join(this.channel, options, watch.order, async () => {
       const { uses } = watch;
       const depth = await this.survey(name);
       // The broker logs each refusal. The next use of the queue watches it again.

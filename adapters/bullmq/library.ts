@@ -31,9 +31,27 @@ export interface Connected extends Backend {
 export interface Job {
   id?: string;
   name: string;
+  data: unknown;
+  opts: {
+    attempts?: number;
+    timestamp?: number;
+    jobId?: string;
+    deduplication?: unknown;
+    debounce?: unknown;
+  };
+  timestamp: number;
+  attemptsStarted: number;
+  attemptsMade: number;
+  stalledCounter?: number;
+  discarded?: boolean;
   finishedOn?: number;
   queue: Connected & { qualifiedName: string };
   waitUntilFinished: AnyFunction;
+  moveToFailed: AnyFunction;
+  moveToDelayed: AnyFunction;
+  moveToWait: AnyFunction;
+  moveToWaitingChildren: AnyFunction;
+  retry: AnyFunction;
 }
 
 export interface Target extends Connected {
@@ -59,6 +77,7 @@ export interface Worker extends Target, EventEmitter {
   concurrency?: number;
   opts: { prefix?: string; concurrency: number };
   lockManager?: { trackedJobs?: Map<string, { token: string }> };
+  getNextJob: AnyFunction;
   processJob: AnyFunction;
   callProcessJob: AnyFunction;
   handleCompleted: AnyFunction;

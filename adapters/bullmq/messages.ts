@@ -3,20 +3,90 @@
 import type { Channel, Task } from '../../src/index.js';
 import type { Job } from './library.js';
 import type { Watch } from './queues.js';
-import { runKey, sha1 } from './redis.js';
+import { deliveryId, runKey, sha1 } from './redis.js';
+
+export interface Outgoing {
+  watch: Watch;
+  data: unknown;
+}
+
+interface FlowNode {
+  job: Job;
+  children?: FlowNode[];
+}
+
+/** As Redis holds it, so that `capture` sees the same wherever it runs. */
+function bodyOf(data: unknown): () => string {
+  return () => JSON.stringify(data === undefined ? {} : data);
+}
+
+/** The jobs in the result of any `add` or `addBulk`, parents before their children. */
+function jobsIn(result: unknown): Job[] {
+  if (Array.isArray(result)) return result.flatMap(jobsIn);
+  if (!result) return [];
+  const { job, children } = result as FlowNode;
+  return job ? [job, ...jobsIn(children)] : [result as Job];
+}
+
+/** With a timestamp of the application's choosing, an add that Redis ignored looks like the first. */
+function firstDeliveryOf(job: Job | undefined): string | undefined {
+  if (job?.id === undefined) return undefined;
+  const { timestamp, jobId, deduplication, debounce } = job.opts;
+  if (timestamp && (jobId || deduplication || debounce)) return undefined;
+  return deliveryId(job.id, job.timestamp, 1);
+}
 
 /**
- * Makes `adding` a pending wait, and records one message for each of `destinations`. The jobs have no
- * ids yet: those come with the result.
+ * Makes `adding` a pending wait, and records one message for each of `outgoing`. Their ids come with
+ * the result. If it rejects, Redis may have the jobs all the same, so they stay without.
  */
 export function sendJobs<T>(
   channel: Channel,
   label: () => string,
-  destinations: readonly Watch[],
+  outgoing: readonly Outgoing[],
   adding: Promise<T>,
 ): Promise<T> {
-  for (const { queue } of destinations) channel.send({ queue });
+  let result: unknown;
+  let jobs: Job[] | undefined;
+  const sends = outgoing.map(({ watch, data }, index) =>
+    channel.send({
+      queue: watch.queue,
+      unconfirmed: true,
+      body: bodyOf(data),
+      id: () => {
+        if (result) jobs ??= jobsIn(result);
+        return jobs?.length === outgoing.length ? firstDeliveryOf(jobs[index]) : undefined;
+      },
+    }),
+  );
+  const settle = (accepted: boolean, value?: unknown): void => {
+    result = value;
+    for (const sent of sends) sent.settle(accepted);
+  };
+  adding.then(
+    (value) => settle(true, value),
+    () => settle(false),
+  );
   return channel.call({ label }).track(adding);
+}
+
+/**
+ * Records that `job` goes back to its queue, and returns what to call once Redis has answered: with
+ * whether it did go back, or with undefined if that, or the number of its next run, is not known.
+ */
+export function resendJob(watch: Watch, job: Job): (moved: boolean | undefined) => void {
+  const attempt = job.attemptsStarted + 1;
+  let known = false;
+  const sent = watch.channel.send({
+    queue: watch.queue,
+    unconfirmed: true,
+    body: bodyOf(job.data),
+    id: () => (known ? deliveryId(job.id, job.timestamp, attempt) : undefined),
+  });
+  return (moved) => {
+    known = moved !== undefined;
+    sent.settle(moved === true);
+  };
 }
 
 /** Begins the task for one run of a job. `job` is unknown for a run that began before the adapter. */
@@ -27,5 +97,11 @@ export function receiveJob(watch: Watch, job: Job | undefined, token: string): T
     name: () => (job ? `job ${job.name} in ${watch.name}` : `an earlier job in ${watch.name}`),
     key: () => runKey(sha1(token)),
     answered: () => job?.finishedOn !== finishedBefore,
+    // Nobody sent a stalled job again, and its earlier run may still be going.
+    id: () =>
+      job?.attemptsStarted && !job.stalledCounter
+        ? deliveryId(job.id, job.timestamp, job.attemptsStarted)
+        : undefined,
+    body: job && bodyOf(job.data),
   });
 }

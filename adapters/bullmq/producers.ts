@@ -1,10 +1,11 @@
 import type { AdapterKit, AnyFunction, Channel } from '../../src/index.js';
 import type { Producer, Queue, Target } from './library.js';
-import { sendJobs } from './messages.js';
+import { type Outgoing, sendJobs } from './messages.js';
 import type { Watch } from './queues.js';
 
 interface FlowJob {
   queueName?: unknown;
+  data?: unknown;
   prefix?: string;
   children?: unknown;
 }
@@ -29,7 +30,7 @@ function trackAdding<K extends string>(
   channel: Channel,
   producer: Record<K, AnyFunction>,
   method: K,
-  destinationsOf: (first: unknown) => Watch[],
+  destinationsOf: (first: unknown, second: unknown) => Outgoing[],
 ): void {
   // Early releases of version 5 have no job schedulers.
   if (typeof producer[method] !== 'function') return;
@@ -40,13 +41,13 @@ function trackAdding<K extends string>(
       function (this: unknown, ...args: unknown[]): unknown {
         const adding = add.apply(this, args);
         if (typeof adding?.then !== 'function') return adding;
-        let destinations: Watch[] = [];
+        let destinations: Outgoing[] = [];
         try {
-          destinations = destinationsOf(args[0]);
+          destinations = destinationsOf(args[0], args[1]);
         } catch {
           // What cannot be read here is the library's to complain about.
         }
-        const label = (): string => `${method} to ${destinations[0]?.name ?? 'a queue'}`;
+        const label = (): string => `${method} to ${destinations[0]?.watch.name ?? 'a queue'}`;
         return sendJobs(channel, label, destinations, adding);
       },
   );
@@ -54,10 +55,13 @@ function trackAdding<K extends string>(
 
 export function installQueue(kit: AdapterKit, queue: Queue, watch: Watch): void {
   const { channel } = watch;
-  trackAdding(kit, channel, queue, 'add', () => [watch]);
-  trackAdding(kit, channel, queue, 'addBulk', (jobs) => (jobs as unknown[]).map(() => watch));
+  trackAdding(kit, channel, queue, 'add', (_name, data) => [{ watch, data }]);
+  trackAdding(kit, channel, queue, 'addBulk', (jobs) =>
+    (jobs as FlowJob[]).map(({ data }) => ({ watch, data })),
+  );
   trackAdding(kit, channel, queue, 'upsertJobScheduler', () => []);
-  trackAdding(kit, channel, queue, 'retryJobs', () => []);
+  // It does not say which jobs it moved, so they count as one message that has no id.
+  trackAdding(kit, channel, queue, 'retryJobs', () => [{ watch, data: undefined }]);
   onClosing(kit, queue, () => watch.close());
 }
 
@@ -68,14 +72,14 @@ export function installFlowProducer(
   watch: (qualifiedName: string) => Watch,
 ): void {
   const watches = new Map<string, Watch>();
-  const destinationsOf = (nodes: unknown): Watch[] => {
+  const destinationsOf = (nodes: unknown): Outgoing[] => {
     if (!Array.isArray(nodes) || flows.closing) return [];
-    return nodes.flatMap(({ queueName, prefix, children }: FlowJob) => {
+    return nodes.flatMap(({ queueName, prefix, data, children }: FlowJob) => {
       if (typeof queueName !== 'string' || queueName === '') return [];
       const name = `${prefix || (flows.opts.prefix ?? 'bull')}:${queueName}`;
       const own = watches.get(name) ?? watch(name);
       watches.set(name, own);
-      return [own, ...destinationsOf(children)];
+      return [{ watch: own, data }, ...destinationsOf(children)];
     });
   };
   trackAdding(kit, channel, flows, 'add', (flow) => destinationsOf([flow]));

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { AdapterKit, Channel, Queue, Resource } from '../../src/index.js';
 import { backendOf, type Client, type Connected, nameOf } from './library.js';
-import { countJobs, identify, queueKey } from './redis.js';
+import { countJobs, identify, listJobs, queueKey } from './redis.js';
 
 const RETRY_MS = 100;
 const LONGEST_RETRY_MS = 1000;
@@ -22,6 +22,11 @@ export class WatchedQueue {
       name,
       key: queueKey(server, qualifiedName),
       count: async () => countJobs(this.client(), qualifiedName),
+      list: async () => {
+        if ([...this.users.keys()].some(({ manual }) => manual))
+          throw new Error('its jobs are taken with getNextJob');
+        return listJobs(this.client(), qualifiedName);
+      },
     });
   }
 
@@ -50,6 +55,8 @@ export class Queues {
  */
 export class Watch {
   watched: WatchedQueue | undefined;
+  /** The application takes jobs itself, so their receipts are not seen. */
+  manual = false;
   readonly #standIn: Queue;
   #reason = 'Redis is not connected';
   #closed = false;

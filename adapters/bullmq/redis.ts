@@ -1,7 +1,7 @@
 import { createHash, randomUUID } from 'node:crypto';
-import type { QueueCounts } from '../../src/index.js';
+import type { QueueCounts, QueueListing } from '../../src/index.js';
 import { type Client, nameOf } from './library.js';
-import { COUNT, COUNTED, IDENTIFY, OBSTACLES, type Obstacle } from './scripts.js';
+import { COUNT, COUNTED, IDENTIFY, LIST, OBSTACLES, type Obstacle } from './scripts.js';
 
 /** A connection that has owed an answer for this long is asked nothing more, so nothing piles up. */
 const OVERDUE_MS = 1000;
@@ -22,6 +22,11 @@ export function queueKey(server: string, queue: string): string {
 /** The lock token tells this run from an earlier one that lost the job and is still going. */
 export function runKey(tokenSha1: string): string {
   return `bullmq:run:${tokenSha1}`;
+}
+
+/** The timestamp tells a job from another of the same id, and from an add that Redis ignored. */
+export function deliveryId(id: string | undefined, timestamp: number, attempt: number): string {
+  return sha1(`${id}/${timestamp}/${attempt}`);
 }
 
 async function ask<T>(client: Client, send: () => Promise<unknown>): Promise<T> {
@@ -65,6 +70,26 @@ export async function countJobs(client: Client, queue: string): Promise<QueueCou
   return {
     pending: counts.reduce((sum, count) => sum + count),
     detail: parts.join(', ') || undefined,
+  };
+}
+
+export async function listJobs(client: Client, queue: string): Promise<QueueListing> {
+  const [jobs, workersOf] = await Promise.all([
+    run<[id: string, timestamp: string, attempt: number, data: string][] | string>(
+      client,
+      LIST,
+      queue,
+    ),
+    listWorkers(client),
+  ]);
+  if (typeof jobs === 'string') throw new Error(jobs);
+  if (!workersOf) throw new Error('Redis refuses CLIENT LIST');
+  return {
+    messages: jobs.map(([id, timestamp, attempt, body]) => ({
+      id: deliveryId(id, Number(timestamp), Number(attempt)),
+      body,
+    })),
+    consumers: workersOf(queue),
   };
 }
 

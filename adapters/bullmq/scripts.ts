@@ -32,6 +32,38 @@ if redis.call("hexists", base .. "meta", "paused") == 1 then waiting, paused = 0
 return { waiting, paused, redis.call("zcard", base .. "prioritized"), delayed,
   redis.call("llen", base .. "active"), redis.call("zcard", base .. "waiting-children") }`;
 
+/**
+ * Gives each unfinished job's id, timestamp, present or next attempt, and data; or else why it cannot.
+ * Redis does nothing else meanwhile, so the work is bounded.
+ */
+export const LIST = `
+local base = ARGV[1] .. ":"
+local lists, sets = { "active", "wait", "paused" }, { "prioritized", "delayed", "waiting-children" }
+local size, bytes, jobs = 0, 0, {}
+for i = 1, 3 do size = size + redis.call("llen", base .. lists[i]) + redis.call("zcard", base .. sets[i]) end
+if size > 10000 then return "over 10000 jobs to list" end
+
+local function add(ids, active)
+  for _, id in ipairs(ids) do
+    local job = redis.call("hmget", base .. id, "timestamp", "ats", "data", "stc")
+    if job[1] then
+      if tonumber(job[4] or 0) > 0 or (active and redis.call("exists", base .. id .. ":lock") == 0) then
+        return "a job has stalled"
+      end
+      bytes = bytes + #(job[3] or "")
+      if bytes > 16 * 2 ^ 20 then return "over 16 MiB of job data to list" end
+      jobs[#jobs + 1] = { id, job[1], tonumber(job[2] or 0) + (active and 0 or 1), job[3] or "{}" }
+    end
+  end
+end
+
+for i = 1, 3 do
+  local refusal = add(redis.call("lrange", base .. lists[i], 0, -1), i == 1)
+    or add(redis.call("zrange", base .. sets[i], 0, -1), false)
+  if refusal then return refusal end
+end
+return jobs`;
+
 /** What stands in the way of a job. For a flow parent it describes one descendant, in `queue`. */
 export type Obstacle = [
   state: 'unknown' | 'active' | 'waiting' | 'removed' | 'failed',

@@ -18,6 +18,15 @@ export function installWorker(
   adoptEarlierJobs(kit, worker, begin);
   trackJobs(kit, worker, begin);
   offerSlots(kit, worker, watch, slots);
+  kit.patch(
+    worker,
+    'getNextJob',
+    (getNextJob) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        watch.manual = true;
+        return getNextJob.apply(this, args);
+      },
+  );
   // A closing worker still finishes its jobs, and its queue is watched until it has.
   const close = kit.guard(() => watch.close());
   worker.once('closed', close);
