@@ -1,6 +1,4 @@
-import { types } from 'node:util';
 import type { AdapterKit, AnyFunction, Hold, Resource, Task } from '../../src/index.js';
-import { runHandler } from '../shared/handlers.js';
 import { flushChannel } from './flush.js';
 import {
   ACK,
@@ -21,6 +19,7 @@ import {
   REJECT,
 } from './library.js';
 import { onCall } from './on-call.js';
+import { runConsumer } from './run-consumer.js';
 import type { Session } from './session.js';
 
 interface Consumer {
@@ -198,10 +197,7 @@ export class ChannelTracker {
           if (!task) return kit.outside(handle);
           const { deliveryTag } = fields;
           try {
-            // The library drops the handler's promise. An async function's is never handled already.
-            return types.isAsyncFunction(raw.consumers.get(fields.consumerTag))
-              ? task.run(handle)
-              : runHandler(task, handle, undefined, []);
+            return runConsumer(task, raw.consumers.get(fields.consumerTag), handle);
           } finally {
             if (!this.#unacked.has(deliveryTag)) task.end();
           }

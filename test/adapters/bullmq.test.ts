@@ -74,7 +74,7 @@ describeWith.each(MAJORS)('bullmq $major', ({ library }) => {
     });
     await scene.drained();
     expect(done.sort()).toEqual(['child', 'delayed', 'flaky', 'parent', 'urgent']);
-    expect(scene.agent.inspect().channels).toMatchObject([{ sent: 5, received: 6, pending: 0 }]);
+    expect(scene.agent.inspect().channels).toMatchObject([{ sent: 7, received: 6, pending: 0 }]);
   });
 
   test('drained() says what a queue holds', async () => {

@@ -1,0 +1,31 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { inspect, types } from 'node:util';
+import type { Task } from '../../src/index.js';
+import { runHandler } from '../shared/handlers.js';
+
+const LOOK_EVERY_MS = 20;
+const outcomes = new WeakMap<object, Promise<void>>();
+
+/** Any reaction would mark the promise as handled, so its state is only looked at. */
+async function settling(promise: object): Promise<void> {
+  while (/^[^{]*\{\s*<pending>/.test(inspect(promise, { depth: 0, customInspect: false })))
+    await sleep(LOOK_EVERY_MS, undefined, { ref: false });
+}
+
+/** Calls `consumer` through `dispatch`. The task lasts as long as its promise, which the library drops. */
+export function runConsumer(task: Task, consumer: unknown, dispatch: () => unknown): unknown {
+  if (types.isAsyncFunction(consumer)) return task.run(dispatch);
+  let own: unknown;
+  const call = (): unknown => {
+    own = dispatch();
+    return own;
+  };
+  const result = runHandler(task, call, undefined, []);
+  if (result === own && types.isPromise(result)) {
+    // It is older than this delivery, so `runHandler` has left it alone.
+    const outcome = outcomes.get(result) ?? settling(result);
+    outcomes.set(result, outcome);
+    void task.run(() => outcome);
+  }
+  return result;
+}
