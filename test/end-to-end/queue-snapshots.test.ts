@@ -134,7 +134,7 @@ withRedis('snapshots over BullMQ', () => {
       await started.opened;
       await until(async () => /without an agent/.test(await reasons()));
       instrumentBullmq(agent, worker);
-      expect(await reasons()).toMatch(/no id of its own|not watched/);
+      await until(async () => /no id of its own|not watched/.test(await reasons()));
       finish.open();
       expect((await complete(coordinator)).inTransit).toEqual([]);
     });
