@@ -45,6 +45,12 @@ await Promise.all([once(server, 'listening'), agent.ready]);
 const url = `http://127.0.0.1:${server.address().port}`;
 process.send(url);
 const [urls] = await once(process, 'message');
-for (const peer of urls.filter((other) => other !== url)) {
+const peers = urls.filter((other) => other !== url);
+// A client's first request is slow, and a snapshot cannot place a call that has no connection yet.
+for (const peer of peers) {
+  await Promise.all([byAxios, byFetch].map((post) => post(`${peer}/deposit`, { amount: 0 })));
+}
+process.send('paying');
+for (const peer of peers) {
   for (const post of [byAxios, byAxios, byFetch, byFetch]) keepPaying(peer, post);
 }

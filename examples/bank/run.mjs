@@ -30,6 +30,7 @@ async function compare() {
   const urls = await Promise.all(banks.map(async (bank) => (await once(bank, 'message'))[0]));
   await poll(urls);
   for (const bank of banks) bank.send(urls);
+  await Promise.all(banks.map((bank) => once(bank, 'message')));
   console.log(`Three banks hold ${TOTAL} between them, and keep paying each other.\n`);
   console.log('  polling   snapshot');
 
