@@ -28,6 +28,7 @@ import { HeardIncidents } from './heard-incidents.js';
 import { inspect } from './inspect.js';
 import { Ledger } from './ledger/ledger.js';
 import { Relevance } from './ledger/relevance.js';
+import { overviewOf } from './overview.js';
 import { hookProcess } from './process-hooks.js';
 import { readSettings, type Settings } from './settings.js';
 import { survey, TrackedChannel } from './tracked-channel.js';
@@ -66,6 +67,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
       notice: (notice) => {
         if (this.#incidents.notice(notice)) breakVictim(this.#ledger, notice, settings.break);
       },
+      overview: (query) => overviewOf(this.#ledger, this.#resources.list(), query),
       survey: (recorder) => survey(this.#ledger, this.#channels.list(), recorder),
       warn,
     });

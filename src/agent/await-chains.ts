@@ -80,8 +80,13 @@ function originOf(wait: TrackedWait | undefined): Site[] {
 }
 
 /** Looks at who awaits the waits that a wave has reached, and at the lines that took their holds. */
-export async function gatherEvidence(reached: Reached, now: () => number): Promise<Evidence> {
+export async function gatherEvidence(
+  reached: Reached,
+  now: () => number,
+  others: WaitRecord[] = [],
+): Promise<Evidence> {
   const waits = [...reached.tasks.values()].flatMap((list) => list?.slice(0, WAITS_PER_TASK) ?? []);
+  waits.push(...others);
   const holds = reached.resources.flatMap((resource) => [...resource.holds]);
   for (const { takenBy } of [
     ...holds,

@@ -1,9 +1,10 @@
 import { Responder } from '../detection/responder.js';
 import { LIMITS } from '../protocol/limits.js';
-import { type Notice, PROTOCOL_VERSION } from '../protocol/messages.js';
+import { type Found, type Notice, PROTOCOL_VERSION } from '../protocol/messages.js';
+import type { Overview, OverviewQuery } from '../protocol/overview.js';
 import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import { EmbeddedUplink } from '../transport/in-memory.js';
-import { keepAlive } from '../transport/system-clock.js';
+import { defer, keepAlive } from '../transport/system-clock.js';
 import type { SendUp, Session, Uplink, UplinkHost } from '../transport/uplink.js';
 import { first } from '../util/collections.js';
 import { messageOf } from '../util/errors.js';
@@ -29,11 +30,14 @@ interface Joined {
 export interface UplinksOwner {
   notice(notice: Notice): void;
   survey(recorder: Recorder): void;
+  overview(query: OverviewQuery): Promise<Overview>;
   warn(message: string): void;
 }
 
 /** Someone who awaits `ready` has asked to wait, but a missing coordinator must not hold them long. */
 const READY_KEEP_ALIVE_MS = 3000;
+const EXIT_KEEP_ALIVE_MS = 500;
+const UNREPORTED_MAX = 100;
 /** An agent older than this was running before it could join, and so may others have been. */
 const FRESH_MS = 2000;
 
@@ -43,11 +47,13 @@ export class Uplinks implements Directory {
   readonly #remoteSessions = new Set<Joined>();
   readonly #embeddedSessions = new Set<Joined>();
   readonly #addresses = new Map<string, number>();
+  readonly #unreported: Found[] = [];
   readonly #ready: Promise<void>;
   #embedded: EmbeddedUplink | undefined;
   #becomeReady: (() => void) | undefined;
   readonly #startedAt: number;
   #final = false;
+  #checking = false;
   #closed = false;
 
   constructor(
@@ -116,8 +122,14 @@ export class Uplinks implements Directory {
   /** The event loop has emptied. If for good, whatever stands still stays so, and nothing is inferred. */
   checkAtExit(final: boolean): void {
     this.#final = final;
+    this.#checking = true;
     this.#embed()?.initiator.check(() => {
-      this.#final = false;
+      // Its notices are still on their way.
+      defer(() => {
+        this.#final = false;
+        this.#checking = false;
+        this.#retireEmbedded();
+      });
     });
   }
 
@@ -125,6 +137,23 @@ export class Uplinks implements Directory {
     this.#closed = true;
     this.#joinedOnce();
     await Promise.all([this.#embedded, ...this.#remotes].map((uplink) => uplink?.close()));
+  }
+
+  /** What is over, or is found at exit, no outside coordinator will see for itself. */
+  #passOn({ incident, anchors }: Notice): void {
+    if (this.#remotes.length === 0 || !(this.#final || incident.resolvedAt)) return;
+    this.#unreported.push({ type: 'found', incident, anchors });
+    this.#unreported.splice(0, this.#unreported.length - UNREPORTED_MAX);
+    this.#report();
+    // A short program can reach its end before it has joined.
+    if (this.#final && this.#becomeReady) this.#ready.then(keepAlive(EXIT_KEEP_ALIVE_MS));
+  }
+
+  #report(): void {
+    if (this.#remoteSessions.size === 0) return;
+    for (const found of this.#unreported.splice(0)) {
+      for (const { send } of this.#remoteSessions) send(undefined, found);
+    }
   }
 
   #listed(): string[] {
@@ -139,6 +168,12 @@ export class Uplinks implements Directory {
   #joinedOnce(): void {
     this.#becomeReady?.();
     this.#becomeReady = undefined;
+  }
+
+  #retireEmbedded(): void {
+    if (this.#remoteSessions.size === 0 || this.#checking) return;
+    void this.#embedded?.close();
+    this.#embedded = undefined;
   }
 
   #embed(): EmbeddedUplink | undefined {
@@ -172,6 +207,7 @@ export class Uplinks implements Directory {
       turn: currentTurn,
       capture: capturer(settings.capture, owner.warn),
       survey: owner.survey,
+      overview: (query, done) => void owner.overview(query).then(done).catch(failed),
       listensOn: (address) => this.has(address),
       isFinal: () => this.#final && !remote,
       explain: (reached, done) => {
@@ -190,8 +226,8 @@ export class Uplinks implements Directory {
     sessions.add(joined);
     if (remote) {
       this.#joinedOnce();
-      void this.#embedded?.close();
-      this.#embedded = undefined;
+      this.#report();
+      this.#retireEmbedded();
       // An address may have been added between the hello and the welcome.
       if (this.#addresses.size > 0)
         send(undefined, { type: 'listening', addresses: this.#listed() });
@@ -199,8 +235,10 @@ export class Uplinks implements Directory {
     return {
       receive: (from, message) => {
         try {
-          if (message.type === 'notice') owner.notice(message);
-          else if (message.type === 'answered') joined.questions.answer(message);
+          if (message.type === 'notice') {
+            owner.notice(message);
+            if (!remote) this.#passOn(message);
+          } else if (message.type === 'answered') joined.questions.answer(message);
           else joined.responder.receive(from, message);
         } catch (error) {
           failed(error);

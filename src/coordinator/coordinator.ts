@@ -79,6 +79,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
     const state: ApiState = {
       incidents: () => [...this.#initiator.incidents, ...this.#resolved],
       snapshot: (signal) => this.snapshot({ signal }),
+      overview: (tasks) => new Promise((resolve) => this.#initiator.overview({ tasks }, resolve)),
       agents: () => [...this.#initiator.roster.members.values()],
     };
     server.on('request', (request, response) => {

@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Member } from '../detection/roster.js';
 import type { Incident } from '../protocol/incident.js';
+import type { AgentOverview } from '../protocol/overview.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { messageOf } from '../util/errors.js';
 
@@ -9,6 +10,7 @@ export interface ApiState {
   /** Open ones first, then resolved ones from the newest. */
   incidents(): Incident[];
   agents(): Member[];
+  overview(tasks: boolean): Promise<AgentOverview[]>;
   snapshot(signal: AbortSignal): Promise<Snapshot>;
 }
 
@@ -34,6 +36,8 @@ export function serveApi(
     ['/v1/snapshot', (signal) => state.snapshot(signal)],
     ['/v1/incidents', () => state.incidents()],
     ['/v1/agents', () => state.agents()],
+    ['/v1/status', () => state.overview(false)],
+    ['/v1/dump', () => state.overview(true)],
   ]);
   const route = routes.get(pathOf(request));
   if (!route) {

@@ -34,6 +34,7 @@ function entryIds(reports: readonly Report[]): Set<string> {
 export class IncidentBook {
   readonly open = new Map<string, OpenIncident>();
   readonly #byMark = new Map<string, OpenIncident>();
+  readonly #closed = new Set<string>();
   #suspicions = new Map<string, { state: string; since: number }>();
   /** For each place, the factor on `suspectAfterMs` that its false alarms have earned. */
   readonly #patience = new Map<string, number>();
@@ -99,6 +100,27 @@ export class IncidentBook {
     return nextMs;
   }
 
+  /** Takes an agent's word for an incident inside its own process. */
+  adopt(incident: Incident, anchors: Map<string, string>): void {
+    const { id, resolvedAt, resolution, ...rest } = incident;
+    const known = this.open.get(id);
+    const upgraded = known?.incident.verdict === 'suspected' && incident.verdict === 'confirmed';
+    if (this.#closed.has(id) || (known && !upgraded) || this.open.size >= LIMITS.openIncidents)
+      return;
+    if (known) this.#forget(known);
+    const raised = { id, ...rest };
+    const marks =
+      known?.marks ??
+      (incident.kind === 'deadlock'
+        ? [...anchors.keys()]
+        : [`${incident.kind} ${incident.resources[0]?.id}`]);
+    this.#raise(
+      { incident: raised, anchors, marks, keys: [], state: id, place: id, delayMs: 0 },
+      raised,
+    );
+    if (resolvedAt) this.#close(this.open.get(id) as OpenIncident, resolution, resolvedAt);
+  }
+
   #timestamp(): string {
     return new Date(this.clock.wall()).toISOString();
   }
@@ -117,15 +139,20 @@ export class IncidentBook {
     for (const mark of entry.marks) this.#byMark.delete(mark);
   }
 
-  #close(entry: OpenIncident, resolution: Incident['resolution']): void {
+  #close(
+    entry: OpenIncident,
+    resolution: Incident['resolution'],
+    resolvedAt = this.#timestamp(),
+  ): void {
     this.#forget(entry);
+    trim(this.#closed.add(entry.incident.id), LIMITS.resolvedIncidents);
     const { kind, verdict } = entry.incident;
     if (kind === 'deadlock' && verdict === 'suspected' && resolution === 'cleared') {
       const factor = this.#patience.get(entry.place) ?? 1;
       this.#patience.set(entry.place, Math.min(PATIENCE_MAX, factor * 2));
       trim(this.#patience, PLACES_MAX);
     }
-    const incident = { ...entry.incident, resolvedAt: this.#timestamp(), resolution };
+    const incident = { ...entry.incident, resolvedAt, resolution };
     this.announce({ ...entry, incident });
   }
 }

@@ -1,6 +1,7 @@
 import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
 import { DEADLOCK_WATCH, type Hello, type ToCoordinator } from '../protocol/messages.js';
+import type { AgentOverview, OverviewQuery } from '../protocol/overview.js';
 import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import { SliceWaves } from '../slicing/slice-waves.js';
 import { runSnapshot } from '../slicing/snapshot-run.js';
@@ -112,6 +113,10 @@ export class Initiator {
         );
         break;
       }
+      case 'found':
+        this.#book.adopt(message.incident, new Map(message.anchors.map((id) => [id, instance])));
+        this.#deadlocks.request([instance]);
+        break;
       case 'goodbye':
         this.leave(instance, { goodbye: message.tallies });
         break;
@@ -126,6 +131,21 @@ export class Initiator {
   /** Evaluates now, over every agent. */
   check(done: () => void): void {
     this.#deadlocks.check(this.roster.members.keys(), done);
+  }
+
+  /** One wave, for people to look at. */
+  overview(overview: OverviewQuery, done: (agents: AgentOverview[]) => void): void {
+    this.#waves.start({ watch: 'overview', query: { overview } }, ({ reports }) => {
+      const answers = new Map(reports.map((report) => [report.instance, report.overview]));
+      const members = [...this.roster.members.values()];
+      done(
+        members.map(({ service, instance }) => ({
+          service,
+          instance,
+          overview: answers.get(instance),
+        })),
+      );
+    });
   }
 
   /** Watches until the predicate is found, it throws, or the result is called. */

@@ -1,5 +1,6 @@
 import type { WaitsQuery, WaitsReading } from './entries.js';
 import type { Incident } from './incident.js';
+import type { Overview, OverviewQuery } from './overview.js';
 import type { SliceQuery, SliceReading } from './slices.js';
 import type { Snapshot, SnapshotSettings } from './snapshot.js';
 import type { Answer, Condition, Tally } from './state.js';
@@ -17,6 +18,7 @@ export interface Query {
   waits?: WaitsQuery | undefined;
   conditions?: Condition[] | undefined;
   slice?: SliceQuery | undefined;
+  overview?: OverviewQuery | undefined;
 }
 
 /** One agent's answer, part for part. */
@@ -24,6 +26,7 @@ export interface Reading {
   waits?: WaitsReading | undefined;
   answers?: Answer[] | undefined;
   slice?: SliceReading | undefined;
+  overview?: Overview | undefined;
 }
 
 export interface Report extends Reading {
@@ -81,6 +84,13 @@ export interface Notice {
   victim?: string | undefined;
 }
 
+/** An incident that the agent's embedded coordinator found, and that no wave will find again. */
+export interface Found {
+  type: 'found';
+  incident: Incident;
+  anchors: string[];
+}
+
 /** A watch is over. */
 export interface Unwatch {
   type: 'unwatch';
@@ -112,5 +122,5 @@ export interface Welcome {
   version: number;
 }
 
-export type ToCoordinator = Hello | Reply | Request | Listening | Goodbye | Ask;
+export type ToCoordinator = Hello | Reply | Request | Listening | Goodbye | Ask | Found;
 export type ToAgent = Welcome | Wave | Reply | Notice | Unwatch | Answered;

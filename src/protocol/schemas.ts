@@ -3,6 +3,7 @@ import type { ResourceEntry, TaskEntry } from './entries.js';
 import type { Incident } from './incident.js';
 import { LIMITS } from './limits.js';
 import type { Query, Report, ToAgent, ToCoordinator } from './messages.js';
+import type { Overview } from './overview.js';
 import { amount, count, finite, flag, id, ids, json, type Schema, text } from './schema-parts.js';
 import { sliceQuery, sliceReading, snapshotSchema, snapshotSettings } from './slice-schemas.js';
 import type { Answer, Condition } from './state.js';
@@ -114,10 +115,37 @@ const answer: Schema<Answer> = v.variant('kind', [
   }),
 ]);
 
+const overview: Schema<Overview> = v.object({
+  resources: v.array(
+    v.object({
+      id,
+      name: text,
+      kind: text,
+      capacity: v.nullable(amount),
+      held: amount,
+      waiters: count,
+    }),
+  ),
+  resourceCount: count,
+  tasks: v.array(
+    v.object({
+      id,
+      name: text,
+      kind: taskKind,
+      parent: v.optional(id),
+      ageMs: amount,
+      holds: v.array(text),
+      waits: v.array(v.object({ label: text, site: v.optional(site) })),
+    }),
+  ),
+  taskCount: count,
+});
+
 const query: Schema<Query> = v.object({
   waits: v.optional(v.object({ keys: ids, explain: flag })),
   conditions: v.optional(v.array(condition)),
   slice: v.optional(sliceQuery),
+  overview: v.optional(v.object({ tasks: flag })),
 });
 
 const report: Schema<Report> = v.object({
@@ -125,6 +153,7 @@ const report: Schema<Report> = v.object({
   service: text,
   answers: v.optional(v.array(answer)),
   slice: v.optional(sliceReading),
+  overview: v.optional(overview),
   waits: v.optional(
     v.object({
       tasks: v.array(task),
@@ -206,6 +235,7 @@ export const toCoordinator: Schema<ToCoordinator> = v.variant('type', [
     addresses,
     rejoining: v.optional(flag),
   }),
+  v.object({ type: v.literal('found'), incident: incidentSchema, anchors: ids }),
   v.object({ type: v.literal('ask'), id: count, settings: snapshotSettings }),
   v.object({ type: v.literal('goodbye'), tallies }),
   reply,

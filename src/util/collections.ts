@@ -26,6 +26,15 @@ export function first<T>(items: Iterable<T>): T | undefined {
   return undefined;
 }
 
+export function take<T>(items: Iterable<T>, limit: number): T[] {
+  const taken: T[] = [];
+  for (const item of items) {
+    if (taken.length >= limit) break;
+    taken.push(item);
+  }
+  return taken;
+}
+
 /** Forgets the oldest entries beyond `limit`. */
 export function trim<K>(collection: Map<K, unknown> | Set<K>, limit: number, spared?: K): void {
   for (const key of collection.keys()) {

@@ -82,6 +82,7 @@ export class Cluster {
       capture: ({ body }, done) => done({ value: body as Json }),
       survey: (recorder) => this.onSurvey(ledger, recorder),
       listensOn: (address) => address === instance,
+      overview: () => {},
       isFinal: () => false,
       explain: (reached, done) => {
         const waits = [...reached.tasks.values()].flatMap((list) => list ?? []);

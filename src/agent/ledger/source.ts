@@ -1,5 +1,6 @@
 import type { ReadDone, Source } from '../../detection/responder.js';
 import type { Reading, Wave } from '../../protocol/messages.js';
+import type { Overview, OverviewQuery } from '../../protocol/overview.js';
 import { ConditionsReader } from './conditions-reader.js';
 import type { Ledger } from './ledger.js';
 import { type SliceOptions, SliceReader } from './slice-reader.js';
@@ -7,6 +8,7 @@ import { type ReaderOptions, WaitsReader } from './waits-reader.js';
 
 export interface SourceOptions extends ReaderOptions, SliceOptions {
   service: string;
+  overview(query: OverviewQuery, done: (overview: Overview) => void): void;
   /** Something has happened that could make this watch's predicate true. */
   relevant(watch: string): void;
 }
@@ -19,7 +21,7 @@ export class LedgerSource implements Source {
 
   constructor(
     private readonly ledger: Ledger,
-    options: SourceOptions,
+    private readonly options: SourceOptions,
   ) {
     this.#waits = new WaitsReader(ledger, options);
     this.#slices = new SliceReader(ledger, options);
@@ -32,7 +34,10 @@ export class LedgerSource implements Source {
       ledger.lastRead = ledger.version;
       done(reading, ledger.version);
     };
-    if (query.waits) this.#waits.read(query.waits, since, (waits) => finish({ waits }));
+    // A look by a person clears no dirty bit.
+    if (query.overview)
+      this.options.overview(query.overview, (overview) => done({ overview }, ledger.version));
+    else if (query.waits) this.#waits.read(query.waits, since, (waits) => finish({ waits }));
     else if (query.conditions) {
       this.#conditions.read(watch, query.conditions, since, (answers) => finish({ answers }));
     } else if (query.slice) this.#slices.read(watch, query.slice, (slice) => finish({ slice }));
