@@ -1,0 +1,92 @@
+import type { VNode } from 'preact';
+import type { Snapshot } from '../protocol/snapshot.js';
+import { plain } from '../report/terminal.js';
+import type { Requested } from './api.js';
+import { Table } from './table.js';
+
+function json(value: unknown): VNode {
+  return <code class="value">{plain(JSON.stringify(value))}</code>;
+}
+
+function Contents({ snapshot: { instances, inTransit, missing } }: { snapshot: Snapshot }): VNode {
+  const variables = instances.flatMap(({ service, instance, variables }) =>
+    Object.entries(variables).map(([name, value]) => ({ service, instance, name, value })),
+  );
+  return (
+    <>
+      {missing.length === 0 ? (
+        <p class="card edged good">Nothing is missing from this snapshot.</p>
+      ) : (
+        <div class="card edged warn">
+          <h2>Missing, so this snapshot cannot be relied on</h2>
+          <ul>
+            {missing.map(({ kind, name, reason }) => (
+              <li key={name + reason}>{plain(`${kind} ${name}: ${reason}`)}</li>
+            ))}
+          </ul>
+        </div>
+      )}
+      <h2>
+        Variables <span class="muted">{variables.length}</span>
+      </h2>
+      <Table
+        columns={['Service', 'Instance', 'Variable', 'Value']}
+        items={variables}
+        limit={50}
+        empty="No service has a variable. Declare one with agent.variable(name, initial)."
+        cells={({ service, instance, name, value }) => [
+          plain(service),
+          plain(instance),
+          plain(name),
+          json(value),
+        ]}
+      />
+      <h2>
+        In transit <span class="muted">{inTransit.length}</span>
+      </h2>
+      <Table
+        columns={['From', 'To', 'Kind', 'Name', 'Payload']}
+        items={inTransit}
+        limit={50}
+        empty="No message was in transit."
+        cells={({ from, to, kind, name, payload }) => [
+          plain(from ?? 'unknown'),
+          plain(to ?? 'unknown'),
+          kind,
+          plain(name),
+          payload === undefined ? 'not captured' : json(payload),
+        ]}
+      />
+    </>
+  );
+}
+
+export function SnapshotPage({ snapshot }: { snapshot: Requested<Snapshot> }): VNode {
+  const { data, error, busy, request } = snapshot;
+  return (
+    <>
+      <div class="bar">
+        <h1>Snapshot</h1>
+        <button type="button" onClick={request}>
+          Take snapshot
+        </button>
+        <span class="muted" role="status">
+          {busy ? 'Taking…' : data && `Taken ${new Date(data.takenAt).toLocaleString()}`}
+        </span>
+      </div>
+      {error && (
+        <p class="card edged warn" role="alert">
+          {plain(error)}
+        </p>
+      )}
+      {data ? (
+        <Contents snapshot={data} />
+      ) : (
+        <p class="card muted">
+          A snapshot is one consistent state of every service's variables, with the messages in
+          transit between them. Taking one pauses nothing.
+        </p>
+      )}
+    </>
+  );
+}
