@@ -235,8 +235,10 @@ export interface AdapterKit {
   ): Promise<T>;
   /** The pending wait whose `enter` led here, so that two adapters can record one operation once. */
   currentWait(): Wait | undefined;
-  /** Runs the adapter's own work, such as a probe, so that it belongs to no task. */
+  /** Runs work so that it belongs to no task. */
   outside<R>(fn: () => R): R;
+  /** Like `outside`, for the adapter's own traffic, such as a probe: OpenTelemetry does not trace it. */
+  control<R>(fn: () => R): R;
   /** Whether the agent may break waits. If not, `onBreak` need not be prepared for. */
   readonly breaks: boolean;
   /** True once the agent has closed. Wrappers that outlive it must then pass calls through. */

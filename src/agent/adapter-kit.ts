@@ -2,7 +2,7 @@ import { Arguments } from '../util/arguments.js';
 import { WeakList } from '../util/collections.js';
 import { messageOf } from '../util/errors.js';
 import type { AdapterKit, AnyFunction, Wait, WaitOptions } from './adapter-api.js';
-import { contextIn, outsideTasks, storage } from './context.js';
+import { asControl, contextIn, outsideTasks, storage } from './context.js';
 import type { Ledger } from './ledger/ledger.js';
 import { adoptingScope } from './scopes.js';
 import { pendingWait, TrackedWait } from './tracked-wait.js';
@@ -131,6 +131,10 @@ class Kit implements AdapterKit {
 
   outside<R>(fn: () => R): R {
     return outsideTasks(fn);
+  }
+
+  control<R>(fn: () => R): R {
+    return asControl(fn);
   }
 
   currentWait(): Wait | undefined {

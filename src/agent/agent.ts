@@ -4,6 +4,7 @@ import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { emitSafely, eventOf, printWarning } from '../report/emit.js';
+import { spanOverSnapshot } from '../report/otel/spans.js';
 import { formatIncident } from '../report/text.js';
 import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
 import { systemClock } from '../transport/system-clock.js';
@@ -31,6 +32,7 @@ import { Relevance } from './ledger/relevance.js';
 import { overviewOf } from './overview.js';
 import { hookProcess } from './process-hooks.js';
 import { readSettings, type Settings } from './settings.js';
+import { AgentTelemetry } from './telemetry.js';
 import { survey, TrackedChannel } from './tracked-channel.js';
 import { TrackedResource } from './tracked-resource.js';
 import { TrackedVariable } from './tracked-variable.js';
@@ -55,12 +57,14 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
   readonly #incidents = new HeardIncidents(this.#ledger, (incident) => this.#deliver(incident));
   readonly #uplinks: Uplinks;
   readonly #unhook: () => void;
+  readonly #telemetry: AgentTelemetry;
   #atExit: { version: number; final: boolean } | undefined;
   #closing: Promise<void> | undefined;
 
   constructor(settings: Settings) {
     super();
     this.service = settings.service;
+    this.#telemetry = new AgentTelemetry(this.#ledger, this.service);
     const warn = (message: string): void => this.#warn(message);
     this.#adapters = new Adapters(this.#ledger, warn, settings.break !== 'never');
     this.#uplinks = new Uplinks(this.#ledger, settings, {
@@ -73,6 +77,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     });
     this.#ledger.observer = new Relevance(this.#ledger, settings, (event) => {
       if (this.#closing) return;
+      this.#telemetry.measure();
       this.#uplinks.relevant();
       emitSafely(this, 'relevant', event);
     });
@@ -163,7 +168,8 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     const check = new Arguments('agent.snapshot');
     check.options(options, [...SNAPSHOT_OPTIONS, 'signal']);
     check.signal(options.signal);
-    return this.#uplinks.snapshot(checkSnapshotSettings(check, options), options.signal);
+    const settings = checkSnapshotSettings(check, options);
+    return spanOverSnapshot(() => this.#uplinks.snapshot(settings, options.signal));
   }
 
   inspect(): Inspection {
@@ -177,6 +183,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     this.#adapters.close();
     this.#incidents.close();
     this.#unhook();
+    this.#telemetry.close();
     this.#closing = this.#uplinks.close();
     return this.#closing;
   }
@@ -193,6 +200,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
   }
 
   #deliver(incident: Incident): void {
+    this.#telemetry.emit(incident);
     const event = eventOf(incident);
     // A resolution is printed only where its incident was.
     const unheard = this.listenerCount(event) === 0 && this.listenerCount(incident.kind) === 0;

@@ -1,5 +1,6 @@
 import type { Awaited } from '../protocol/entries.js';
 import type { Site } from '../protocol/incident.js';
+import { idsIn } from '../report/otel/sdk.js';
 import { defer } from '../transport/system-clock.js';
 import { first } from '../util/collections.js';
 import type { Reached } from './ledger/reach.js';
@@ -113,6 +114,16 @@ export async function gatherEvidence(
       // To reject a promise that nobody awaits could take the process down.
       const breakable = wait.breakable && (awaited !== 'unseen' || !wait.resolve);
       return { awaited, stack: nearest ? [nearest] : stack, breakable };
+    },
+    task: (task) => {
+      const own = (reached.tasks.get(task) ?? []) as TrackedWait[];
+      const newest = own.findLast((wait) => wait.resource);
+      const cause =
+        own.find((wait) => wait.context) ??
+        (first(task.holds ?? []) as TrackedHold | undefined)?.takenBy;
+      // An occupying operation's scope is opened in the context of whoever freed the slot.
+      const trace = idsIn((cause?.operation ?? cause)?.context);
+      return { trace, waitedMs: newest && Math.max(0, now() - newest.requestedAt) };
     },
     hold: (hold) => {
       const { takenBy } = hold as TrackedHold;

@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { untraced } from '../report/otel/sdk.js';
 import type { Ledger } from './ledger/ledger.js';
 import type { TrackedTask } from './tracked-task.js';
 import type { TrackedWait } from './tracked-wait.js';
@@ -12,6 +13,11 @@ export const storage = new AsyncLocalStorage<Context | undefined>();
 export function contextIn(ledger: Ledger): Context | undefined {
   const context = storage.getStore();
   return context?.ledger === ledger ? context : undefined;
+}
+
+/** Runs our own traffic, which belongs to no task and to no trace. */
+export function asControl<R>(fn: () => R): R {
+  return outsideTasks(() => untraced(fn));
 }
 
 /** Runs our own work, so that its timers and sockets neither keep a task alive nor count as its. */

@@ -1,5 +1,5 @@
 import type { Clock } from '../util/clock.js';
-import { outsideTasks } from './context.js';
+import { asControl } from './context.js';
 
 /** Leaves a wave the rest of its second. */
 const PROBE_MS = 400;
@@ -8,7 +8,7 @@ const PROBE_MS = 400;
 export function probe<T>(clock: Clock, ask: () => Promise<T>): Promise<T> {
   return new Promise((resolve, reject) => {
     const cancel = clock.after(PROBE_MS, () => reject(new Error(`no answer in ${PROBE_MS} ms`)));
-    outsideTasks(async () => ask())
+    asControl(async () => ask())
       .then(resolve, reject)
       .finally(cancel);
   });

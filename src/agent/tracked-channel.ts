@@ -15,12 +15,15 @@ import type {
   Sent,
   Task,
 } from './channel-api.js';
+import { outsideTasks } from './context.js';
 import { ChannelRecord, LaneRecord } from './ledger/channel.js';
 import type { Ledger } from './ledger/ledger.js';
 import type { Recorder, Subject } from './ledger/recorder.js';
+import { isExport } from './telemetry.js';
 import { TrackedCall } from './tracked-call.js';
 import { TrackedHandler } from './tracked-handler.js';
 import { type Directory, TrackedQueue } from './tracked-queue.js';
+import { TrackedWait } from './tracked-wait.js';
 
 const callArguments = new Arguments('channel.call');
 const sendArguments = new Arguments('channel.send');
@@ -68,6 +71,12 @@ export class TrackedChannel extends ChannelRecord implements Channel {
 
   call(options: CallOptions): Wait {
     callArguments.label('options.label', options?.label);
+    if (isExport(options.label)) {
+      // Telemetry is not the application's work. A wait that has ended records nothing.
+      const ignored = outsideTasks(() => new TrackedWait(this.ledger, options.label));
+      ignored.end();
+      return ignored;
+    }
     this.pending += 1;
     if (this.recordsCalls) this.count('sent');
     return new TrackedCall(this, options).configure(options);

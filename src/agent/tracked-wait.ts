@@ -1,4 +1,5 @@
 import { NO_TASK } from '../protocol/entries.js';
+import { activeContext } from '../report/otel/sdk.js';
 import { Arguments } from '../util/arguments.js';
 import type {
   Hold,
@@ -30,6 +31,8 @@ export class TrackedWait extends WaitRecord implements Wait {
   declare readonly within: TrackedWait | undefined;
   readonly channel: Channel | undefined = undefined;
   origin: Trace | undefined;
+  /** OpenTelemetry's. It is turned into ids only when a wave explains. */
+  readonly context = activeContext();
   /** Resolves the promise that the application was given. V8 can follow it to whoever awaits that. */
   resolve: ((value: unknown) => void) | undefined = undefined;
   onEnd: (() => void) | undefined = undefined;

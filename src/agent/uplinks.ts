@@ -3,18 +3,22 @@ import { LIMITS } from '../protocol/limits.js';
 import { type Found, type Notice, PROTOCOL_VERSION } from '../protocol/messages.js';
 import type { Overview, OverviewQuery } from '../protocol/overview.js';
 import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
+import { countMessage } from '../report/otel/metrics.js';
+import { retraced } from '../report/otel/sdk.js';
 import { EmbeddedUplink } from '../transport/in-memory.js';
 import { defer, keepAlive } from '../transport/system-clock.js';
 import type { SendUp, Session, Uplink, UplinkHost } from '../transport/uplink.js';
+import type { Clock } from '../util/clock.js';
 import { first } from '../util/collections.js';
 import { messageOf } from '../util/errors.js';
 import { gatherEvidence } from './await-chains.js';
 import { capturer } from './capture.js';
-import { outsideTasks } from './context.js';
+import { asControl } from './context.js';
 import { countedTallies } from './ledger/conditions.js';
 import type { Ledger } from './ledger/ledger.js';
 import type { Recorder } from './ledger/recorder.js';
 import { LedgerSource } from './ledger/source.js';
+import { Nominator } from './nominator.js';
 import { Questions } from './questions.js';
 import type { Settings } from './settings.js';
 import type { Directory } from './tracked-queue.js';
@@ -48,6 +52,7 @@ export class Uplinks implements Directory {
   readonly #embeddedSessions = new Set<Joined>();
   readonly #addresses = new Map<string, number>();
   readonly #unreported: Found[] = [];
+  readonly #nominator = new Nominator();
   readonly #ready: Promise<void>;
   #embedded: EmbeddedUplink | undefined;
   #becomeReady: (() => void) | undefined;
@@ -71,9 +76,12 @@ export class Uplinks implements Directory {
       const { WebSocketUplink } =
         require('../transport/websocket-uplink.js') as typeof import('../transport/websocket-uplink.js');
       const host = this.#host(this.#remoteSessions);
-      this.#remotes.push(
-        outsideTasks(() => new WebSocketUplink(host, ledger.clock, url, settings.token)),
-      );
+      // An SDK may register between two attempts to join, so each timer suppresses it anew.
+      const clock: Clock = {
+        ...ledger.clock,
+        after: (delayMs, callback) => ledger.clock.after(delayMs, () => asControl(callback)),
+      };
+      this.#remotes.push(asControl(() => new WebSocketUplink(host, clock, url, settings.token)));
     }
   }
 
@@ -152,7 +160,12 @@ export class Uplinks implements Directory {
   #report(): void {
     if (this.#remoteSessions.size === 0) return;
     for (const found of this.#unreported.splice(0)) {
-      for (const { send } of this.#remoteSessions) send(undefined, found);
+      for (const session of this.#remoteSessions) {
+        session.send(
+          undefined,
+          this.#nominator.handOver(found, session, first(this.#remoteSessions)),
+        );
+      }
     }
   }
 
@@ -197,9 +210,13 @@ export class Uplinks implements Directory {
     };
   }
 
-  #session(sessions: Set<Joined>, send: SendUp): Session {
+  #session(sessions: Set<Joined>, transmit: SendUp): Session {
     const { ledger, settings, owner } = this;
     const remote = sessions === this.#remoteSessions;
+    const send: SendUp = (to, message) => {
+      if (remote) countMessage('agent', 'sent', message.type);
+      transmit(to, message);
+    };
     const failed = (error: unknown): void => owner.warn(`a wave failed (${messageOf(error)}).`);
     const source = new LedgerSource(ledger, {
       ...settings,
@@ -209,6 +226,7 @@ export class Uplinks implements Directory {
       survey: owner.survey,
       overview: (query, done) => void owner.overview(query).then(done).catch(failed),
       listensOn: (address) => this.has(address),
+      nominate: (offered) => this.#nominator.nominate(joined, offered),
       isFinal: () => this.#final && !remote,
       explain: (reached, done) => {
         verifyLocks(reached, ledger.clock)
@@ -234,9 +252,10 @@ export class Uplinks implements Directory {
     }
     return {
       receive: (from, message) => {
+        if (remote) countMessage('agent', 'received', message.type);
         try {
           if (message.type === 'notice') {
-            owner.notice(message);
+            retraced(() => owner.notice(message));
             if (!remote) this.#passOn(message);
           } else if (message.type === 'answered') joined.questions.answer(message);
           else joined.responder.receive(from, message);
@@ -246,6 +265,7 @@ export class Uplinks implements Directory {
       },
       close: () => {
         sessions.delete(joined);
+        this.#nominator.forget(joined);
         source.close();
         joined.questions.close();
         if (remote && sessions.size === 0 && ledger.contended.size > 0) this.relevant();

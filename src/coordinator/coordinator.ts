@@ -7,7 +7,12 @@ import { CLIENT_PATH } from '../protocol/client.js';
 import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
 import type { Snapshot } from '../protocol/snapshot.js';
+import { COORDINATOR } from '../protocol/telemetry.js';
 import { emitSafely, eventOf, printWarning } from '../report/emit.js';
+import { IncidentEmitter } from '../report/otel/incidents.js';
+import { countMessage } from '../report/otel/metrics.js';
+import { exportedSignals } from '../report/otel/sdk.js';
+import { emitViolation } from '../report/otel/spans.js';
 import { systemClock } from '../transport/system-clock.js';
 import { CONNECT_PATH } from '../transport/websocket.js';
 import { Arguments } from '../util/arguments.js';
@@ -52,6 +57,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
       this.virtualTime({ ...params, ...waiting }),
   });
   readonly #queries: Queries;
+  readonly #telemetry = new IncidentEmitter(COORDINATOR);
   readonly #resolved: Incident[] = [];
   #closing: Promise<void> | undefined;
 
@@ -68,7 +74,12 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
       algorithm: options.algorithm ?? INITIATOR_DEFAULTS.algorithm,
       waveTimeoutMs: options.waveTimeoutMs ?? INITIATOR_DEFAULTS.waveTimeoutMs,
       clock: systemClock,
-      send: (instance, message) => this.#sockets.send(instance, message),
+      send: (instance, message) => {
+        countMessage('coordinator', 'sent', message.type);
+        this.#sockets.send(instance, message);
+      },
+      onMessage: ({ type }) => countMessage('coordinator', 'received', type),
+      signals: exportedSignals,
       onIncident: (incident) => this.#announce(incident),
     });
     this.#sockets = new AgentSockets(this.#initiator);
@@ -125,6 +136,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
   invariant(name: string, invariant: Invariant): () => void {
     const raise = (violation: Violation): void => {
       this.#clients.broadcast({ type: 'violation', ...violation });
+      emitViolation(name, violation.snapshot);
       emitSafely(this, 'violation', violation);
     };
     return this.#queries.invariant(name, invariant, raise, printWarning);
@@ -148,6 +160,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
       this.#resolved.splice(LIMITS.resolvedIncidents);
     }
     this.#clients.broadcast({ type: 'incident', incident });
+    this.#telemetry.emit(incident);
     emitSafely(this, eventOf(incident), incident);
   }
 }
@@ -177,7 +190,10 @@ export async function createCoordinator(options: CoordinatorOptions = {}): Promi
   for (const [name, invariant] of Object.entries(options.invariants ?? {}))
     checkInvariant(check, name, invariant);
 
-  const server = createServer().listen(port, host);
+  const server = createServer();
+  // Our HTTP adapter and OpenTelemetry's both wrap `Server.prototype.emit`. This goes round them.
+  server.emit = EventEmitter.prototype.emit as Server['emit'];
+  server.listen(port, host);
   await once(server, 'listening');
   return new ServerCoordinator(server, options);
 }

@@ -2,6 +2,7 @@ import type { Initiator } from '../detection/initiator.js';
 import type { Detection, Predicate } from '../detection/predicate.js';
 import { partsOf } from '../detection/predicate-watch.js';
 import type { Snapshot } from '../protocol/snapshot.js';
+import { spanOver, spanOverSnapshot } from '../report/otel/spans.js';
 import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
 import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
@@ -45,7 +46,7 @@ export class Queries {
     const check = new Arguments('coordinator.drained');
     checkWaiting(check, options, ['services']);
     const predicate = terminated({ services: servicesOf(check, options) });
-    await waitFor<Detection>(check.caller, options, (waiter) => this.#watch(predicate, waiter));
+    await this.#detect(check.caller, predicate, options, 'drained');
   }
 
   async detect(
@@ -62,10 +63,33 @@ export class Queries {
       predicate,
     );
     checkWaiting(check, options, []);
-    return waitFor(check.caller, options, (waiter) => this.#watch(found as Predicate, waiter));
+    return this.#detect(
+      check.caller,
+      found as Predicate,
+      options,
+      typeof given === 'string' ? given : given.kind,
+    );
   }
 
-  async snapshot(options: SnapshotOptions = {}): Promise<Snapshot> {
+  snapshot(options: SnapshotOptions = {}): Promise<Snapshot> {
+    return spanOverSnapshot(() => this.#snapshot(options));
+  }
+
+  #detect(
+    caller: string,
+    predicate: Predicate,
+    options: WaitingOptions,
+    name: string,
+  ): Promise<Detection> {
+    return spanOver(
+      'detection',
+      () => waitFor<Detection>(caller, options, (waiter) => this.#watch(predicate, waiter)),
+      () => ({ 'stillpoint.predicate': name }),
+    );
+  }
+
+  /** Without a span, for those that are taken over and over. */
+  async #snapshot(options: SnapshotOptions): Promise<Snapshot> {
     const check = new Arguments('coordinator.snapshot');
     checkWaiting(check, options, SNAPSHOT_OPTIONS);
     const settings = checkSnapshotSettings(check, options);
@@ -100,7 +124,7 @@ export class Queries {
     let unchecked = 0;
     return this.#track(
       () => undefined,
-      repeatSnapshots((signal) => this.snapshot({ ...settings, signal }), systemClock, test, {
+      repeatSnapshots((signal) => this.#snapshot({ ...settings, signal }), systemClock, test, {
         judged: (snapshot, held) => {
           if (!held && !violated) raise({ name, snapshot });
           violated = !held;
@@ -141,7 +165,7 @@ export class Queries {
       const { test, settings } = predicate;
       return this.#track(
         reject,
-        repeatSnapshots((signal) => this.snapshot({ ...settings, signal }), systemClock, test, {
+        repeatSnapshots((signal) => this.#snapshot({ ...settings, signal }), systemClock, test, {
           judged: (snapshot, held) => {
             if (held)
               resolve({ detectedAt: detectedAt(), instances: snapshot.instances, snapshot });

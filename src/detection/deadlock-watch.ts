@@ -1,8 +1,10 @@
 import type { Target } from '../protocol/entries.js';
 import { LIMITS } from '../protocol/limits.js';
 import type { Query, Report } from '../protocol/messages.js';
+import type { Signal } from '../protocol/telemetry.js';
 import { findDeadlocks, hasLead } from './deadlocks.js';
 import { describeDeadlock, type Finding } from './describe.js';
+import { withEmitters } from './emitters.js';
 import type { Outcome, Watch } from './evaluator.js';
 import type { IncidentBook } from './incident-book.js';
 import { Picture } from './picture.js';
@@ -46,6 +48,7 @@ export class DeadlockWatch implements Watch {
     private readonly roster: Roster,
     private readonly book: IncidentBook,
     private readonly reach: Reach,
+    private readonly signals?: () => Signal[],
   ) {}
 
   first(requesters: ReadonlySet<string>): ReturnType<Watch['first']> {
@@ -82,7 +85,9 @@ export class DeadlockWatch implements Watch {
     const unexplained = !this.#explained && found.some((finding) => this.#isNews(finding));
     // A lead may show a stall to be a deadlock, and in any case shows more of what it waits for.
     const ripe = found.filter(({ incident }) => incident.kind !== 'stall' || !lead);
-    const suspicionMs = unexplained ? undefined : this.book.record(ripe);
+    const suspicionMs = unexplained
+      ? undefined
+      : this.book.record(ripe.map((finding) => withEmitters(finding, picture, reports)));
     const openMs = this.book.open.size > 0 ? RECHECK_MS : Infinity;
     const recheckInMs = Math.min(dueInMs, openMs, suspicionMs ?? Infinity);
 
@@ -112,6 +117,7 @@ export class DeadlockWatch implements Watch {
 
   #query(explain: boolean): Query {
     this.#explained = explain;
-    return { waits: { keys: [...this.#keys], explain } };
+    const signals = this.signals?.();
+    return { waits: { keys: [...this.#keys], explain, ...(signals?.length && { signals }) } };
   }
 }

@@ -90,6 +90,7 @@ export function describeTasks(picture: Picture, nodes: readonly number[]): Incid
     name: task.name,
     kind: task.kind,
     ...(task.ended && { ended: true }),
+    ...(task.trace && { trace: task.trace }),
     holds: (holdsOf.get(task.id) ?? []).map(describeHold),
     waits: (waitsOf.get(task.id) ?? []).map(({ wait }) => describeWait(picture, wait)),
   }));

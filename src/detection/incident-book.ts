@@ -129,6 +129,8 @@ export class IncidentBook {
     const id = earlier?.id ?? finding.incident.id;
     const detectedAt = earlier?.detectedAt ?? this.#timestamp();
     const entry = { ...finding, incident: { ...finding.incident, id, detectedAt } };
+    // Whoever emitted the suspicion also emits its resolution.
+    if (earlier?.telemetry) entry.incident.telemetry = earlier.telemetry;
     this.open.set(id, entry);
     for (const mark of entry.marks) this.#byMark.set(mark, entry);
     this.announce(entry);

@@ -3,6 +3,7 @@ import { LIMITS } from '../protocol/limits.js';
 import { DEADLOCK_WATCH, type Hello, type ToCoordinator } from '../protocol/messages.js';
 import type { AgentOverview, OverviewQuery } from '../protocol/overview.js';
 import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
+import type { Signal } from '../protocol/telemetry.js';
 import { SliceWaves } from '../slicing/slice-waves.js';
 import { runSnapshot } from '../slicing/snapshot-run.js';
 import type { Cancel } from '../util/clock.js';
@@ -20,6 +21,9 @@ export interface InitiatorOptions extends WavesOptions {
   reach: Reach;
   /** An incident was raised or, with `resolvedAt`, resolved. */
   onIncident: (incident: Incident) => void;
+  onMessage?: (message: ToCoordinator) => void;
+  /** What this coordinator can emit to OpenTelemetry. */
+  signals?: () => Signal[];
 }
 
 export const INITIATOR_DEFAULTS = {
@@ -49,7 +53,7 @@ export class Initiator {
     this.roster = new Roster(clock);
     this.#waves = new Waves(this.roster, options);
     this.#book = new IncidentBook(clock, this.roster, (entry) => this.#announce(entry));
-    const watch = new DeadlockWatch(this.roster, this.#book, reach);
+    const watch = new DeadlockWatch(this.roster, this.#book, reach, options.signals);
     this.#deadlocks = new Evaluator(
       DEADLOCK_WATCH,
       watch,
@@ -94,6 +98,7 @@ export class Initiator {
   receive(instance: string, message: Exclude<ToCoordinator, Hello>): void {
     const member = this.roster.members.get(instance);
     if (!member) return;
+    this.options.onMessage?.(message);
     this.heard(instance);
     switch (message.type) {
       case 'reply':

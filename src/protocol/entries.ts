@@ -1,4 +1,5 @@
 import type { Site } from './incident.js';
+import type { Nominations, Signal, TraceIds } from './telemetry.js';
 
 /**
  * What a wave reads of the wait graph. Ids are unique in the whole system. An entry is `dirty` if
@@ -35,6 +36,9 @@ export interface TaskEntry {
   ended: boolean;
   /** The key of the call that it has yet to answer. */
   serves?: string | undefined;
+  /** Present when the wave asked to `explain`, like `waitedMs`: the age of its newest slot request. */
+  trace?: TraceIds | undefined;
+  waitedMs?: number | undefined;
   /** All of its pending waits. A list that had to be cut includes one of unknown target. */
   waits: WaitEntry[];
 }
@@ -92,6 +96,8 @@ export interface WaitsQuery {
   keys: string[];
   /** Look at who awaits each wait, and where. */
   explain: boolean;
+  /** What the coordinator has an OpenTelemetry SDK for. */
+  signals?: Signal[] | undefined;
 }
 
 export interface WaitsReading {
@@ -103,6 +109,7 @@ export interface WaitsReading {
   break: Consent;
   /** The event loop has emptied, so nothing in this process will move again. */
   final: boolean;
+  nominations?: Nominations | undefined;
 }
 
 /** The name of whatever runs outside any task. */

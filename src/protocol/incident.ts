@@ -1,3 +1,5 @@
+import type { IncidentTelemetry, TraceIds } from './telemetry.js';
+
 /** A line of the application's own code. `file` is relative to the working directory if inside it. */
 export interface Site {
   file: string;
@@ -55,6 +57,8 @@ export interface IncidentTask {
   kind: 'task' | 'handler' | 'scope';
   /** It has finished, and left its holds behind. */
   ended?: boolean | undefined;
+  /** The OpenTelemetry span that was active where it waits, or where it took its hold. */
+  trace?: TraceIds | undefined;
   holds: IncidentHold[];
   waits: IncidentWait[];
 }
@@ -81,6 +85,8 @@ export interface Incident {
   inferences: Inference[];
   /** The id of the task whose wait `break` has chosen to fail. */
   victim?: string | undefined;
+  /** Who emits it to OpenTelemetry. */
+  telemetry?: IncidentTelemetry | undefined;
   /** ISO 8601. */
   detectedAt: string;
   resolvedAt?: string | undefined;

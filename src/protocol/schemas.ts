@@ -7,6 +7,7 @@ import type { Overview } from './overview.js';
 import { amount, count, finite, flag, id, ids, json, type Schema, text } from './schema-parts.js';
 import { sliceQuery, sliceReading, snapshotSchema, snapshotSettings } from './slice-schemas.js';
 import type { Answer, Condition } from './state.js';
+import { nominations, signals, telemetry, trace } from './telemetry-schemas.js';
 
 const taskKind = v.picklist(['task', 'handler', 'scope']);
 const addresses = v.pipe(ids, v.maxLength(LIMITS.addresses));
@@ -33,6 +34,8 @@ const task: Schema<TaskEntry> = v.object({
   startedAt: amount,
   ended: flag,
   serves: v.optional(id),
+  trace,
+  waitedMs: v.optional(amount),
   waits: v.array(
     v.object({
       id,
@@ -142,7 +145,7 @@ const overview: Schema<Overview> = v.object({
 });
 
 const query: Schema<Query> = v.object({
-  waits: v.optional(v.object({ keys: ids, explain: flag })),
+  waits: v.optional(v.object({ keys: ids, explain: flag, signals })),
   conditions: v.optional(v.array(condition)),
   slice: v.optional(sliceQuery),
   overview: v.optional(v.object({ tasks: flag })),
@@ -163,6 +166,7 @@ const report: Schema<Report> = v.object({
       stallAfterMs: amount,
       break: v.picklist(['never', 'confirmed', 'suspected']),
       final: flag,
+      nominations,
     }),
   ),
 });
@@ -196,6 +200,7 @@ export const incidentSchema: Schema<Incident> = v.object({
       name: text,
       kind: taskKind,
       ended: v.optional(flag),
+      trace,
       holds: v.array(
         v.object({ resource: id, weight: amount, manual: flag, site: v.optional(site) }),
       ),
@@ -219,6 +224,7 @@ export const incidentSchema: Schema<Incident> = v.object({
     }),
   ),
   victim: v.optional(id),
+  telemetry,
   detectedAt: text,
   resolvedAt: v.optional(text),
   resolution: v.optional(v.picklist(['cleared', 'broken', 'lost'])),

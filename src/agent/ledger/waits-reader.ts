@@ -22,6 +22,7 @@ import type { TaskRecord, WaitRecord } from './task.js';
 export interface Evidence {
   wait(wait: WaitRecord): { awaited: Awaited; stack: Site[]; breakable?: boolean };
   hold(hold: HoldRecord): Site | undefined;
+  task?(task: TaskRecord): Pick<TaskEntry, 'trace' | 'waitedMs'>;
 }
 
 export interface ReaderOptions {
@@ -31,6 +32,7 @@ export interface ReaderOptions {
   /** Gathers evidence, which may take some turns of the event loop. */
   explain(reached: Reached, done: (evidence: Evidence) => void): void;
   isFinal(): boolean;
+  nominate?(offered: WaitsQuery['signals']): WaitsReading['nominations'];
 }
 
 /** In an ordered line a request also needs the slots of the heaviest one ahead of it. */
@@ -57,7 +59,10 @@ export class WaitsReader {
     const keys = new Set(query.keys);
     // Evidence comes first: whatever changes while it is gathered is dirty in the reading.
     const finish = (evidence?: Evidence): void =>
-      done(this.#entries(reach(this.ledger, keys), since, evidence));
+      done({
+        ...this.#entries(reach(this.ledger, keys), since, evidence),
+        nominations: this.options.nominate?.(query.signals),
+      });
     if (query.explain) this.options.explain(reach(this.ledger, keys), finish);
     else finish();
   }
@@ -122,6 +127,7 @@ export class WaitsReader {
         startedAt: ledger.epoch + task.startedAt,
         ended: task.ended,
         serves: reached.handlers.has(task) ? task.key : undefined,
+        ...evidence?.task?.(task),
         waits: waits?.map(waitEntry) ?? [
           { id, label: `${task.waits?.size} operations`, target: { kind: 'unknown' } },
         ],

@@ -1,0 +1,52 @@
+import type { Incident } from '../protocol/incident.js';
+import { IncidentEmitter } from '../report/otel/incidents.js';
+import { measureLines } from '../report/otel/metrics.js';
+import { isUntraced, meterProvider } from '../report/otel/sdk.js';
+import { trim } from '../util/collections.js';
+import { outsideTasks } from './context.js';
+import { type Label, type Ledger, textOf } from './ledger/ledger.js';
+
+const KINDS_MAX = 100;
+const EXPORT_PATH = /\/(v1\/(traces|metrics|logs)|api\/v2\/spans)$/;
+
+/** Exporters suppress tracing. So may an application for work of its own, which the path tells apart. */
+export function isExport(label: Label): boolean {
+  return isUntraced() && EXPORT_PATH.test(textOf(label));
+}
+
+/** What one agent gives to OpenTelemetry. */
+export class AgentTelemetry {
+  readonly #incidents: IncidentEmitter;
+  /** A kind that once had a line goes on being reported, so that its gauge falls back to zero. */
+  readonly #waiters = new Map<string, number>();
+  #stop: (() => void) | undefined;
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly service: string,
+  ) {
+    this.#incidents = new IncidentEmitter(ledger.instance);
+  }
+
+  emit(incident: Incident): void {
+    outsideTasks(() => this.#incidents.emit(incident));
+  }
+
+  /** Called whenever there is a line, since an SDK may register at any time. */
+  measure(): void {
+    if (this.#stop || !meterProvider()) return;
+    this.#stop = measureLines(() => {
+      const waiters = this.#waiters;
+      for (const kind of waiters.keys()) waiters.set(kind, 0);
+      for (const resource of this.ledger.contended) {
+        waiters.set(resource.kind, (waiters.get(resource.kind) ?? 0) + resource.waiters.size);
+      }
+      trim(waiters, KINDS_MAX);
+      return { service: this.service, waiters };
+    });
+  }
+
+  close(): void {
+    this.#stop?.();
+  }
+}
