@@ -77,11 +77,9 @@ test.each([
   expect(receiver.points('control.messages')).not.toEqual([]);
   // Control traffic would have traces of its own.
   expect(receiver.spans.filter(({ traceId }) => traceId !== TRACE)).toEqual([]);
-  // OpenTelemetry knows Express by its package name, which the alias for version 4 hides.
-  if (placement.express === 'express')
-    expect(receiver.spans.map(({ scope }) => scope)).toContain(
-      '@opentelemetry/instrumentation-express',
-    );
+  expect(receiver.spans.map(({ scope }) => scope)).toContain(
+    '@opentelemetry/instrumentation-express',
+  );
 });
 
 test('two coordinators with an SDK, and services with none, emit once', async () => {
