@@ -29,6 +29,7 @@ import type {
   Violation,
   VirtualTimeOptions,
 } from './coordinator-api.js';
+import { serveDashboard } from './dashboard-files.js';
 import { type ApiState, pathOf, sendJson, serveApi } from './http-api.js';
 import { isPredicate } from './predicates.js';
 import { checkInvariant, Queries } from './queries.js';
@@ -94,6 +95,8 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
       agents: () => [...this.#initiator.roster.members.values()],
     };
     server.on('request', (request, response) => {
+      // The page's files hold no data, and a browser cannot send a token for them.
+      if (serveDashboard(pathOf(request), request, response)) return;
       const refusal = refusalOf(request, options.token);
       if (refusal) sendJson(response, refusal.status, { error: refusal.error });
       else serveApi(state, request, response);

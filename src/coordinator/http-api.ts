@@ -4,7 +4,6 @@ import type { Incident } from '../protocol/incident.js';
 import type { AgentOverview } from '../protocol/overview.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { messageOf } from '../util/errors.js';
-import { serveDashboard } from './dashboard-files.js';
 
 /** What the routes read. */
 export interface ApiState {
@@ -33,7 +32,6 @@ export function serveApi(
   request: IncomingMessage,
   response: ServerResponse,
 ): void {
-  if (serveDashboard(pathOf(request), request, response)) return;
   const routes = new Map<string, (signal: AbortSignal) => unknown>([
     ['/v1/snapshot', (signal) => state.snapshot(signal)],
     ['/v1/incidents', () => state.incidents()],

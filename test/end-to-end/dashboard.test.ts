@@ -145,11 +145,6 @@ describeUnless(missing)('the dashboard', () => {
     const { coordinator } = await startCoordinator({ token });
     await joined(coordinator.url, { token });
     const { page, urls } = await newPage(coordinator.url);
-    // The page's own files are given the token here. Its requests for data are not.
-    await page.route(
-      (url) => !url.pathname.startsWith('/v1/'),
-      (route) => route.continue({ headers: { authorization: `Bearer ${token}` } }),
-    );
     await page.goto(coordinator.url);
     await page.getByLabel('Token').fill('wrong');
     await page.keyboard.press('Enter');
