@@ -1,9 +1,23 @@
+import { unquote } from '../util/settings.js';
+
+const DEFAULT_PORT = 7450;
+
+/** Without a scheme, a missing port is the coordinator's own. With one, it is the scheme's. */
+function withScheme(text: string): string {
+  if (/^[a-z][a-z\d+.-]*:\/\//i.test(text)) return text.replace(/^ws/i, 'http');
+  // A mistyped scheme would otherwise pass for a host's name.
+  if (/^(https?|wss?)(:(?!\d)|\/)|^\//i.test(text)) return '';
+  const address = /^:?\d+$/.test(text) ? `127.0.0.1:${text.replace(':', '')}` : text;
+  const [authority = ''] = address.split(/[/?#]/);
+  const port = /:\d*$/.test(authority) ? '' : `:${DEFAULT_PORT}`;
+  return `http://${authority}${port}${address.slice(authority.length)}`;
+}
+
 /** Reads a coordinator's address as people type it. Errors never repeat it: it may hold a secret. */
 export function parseCoordinatorUrl(value: string | URL, setting: string): URL {
-  const text = String(value).trim();
-  const withScheme = /^[a-z][a-z\d+.-]*:\/\//i.test(text) ? text : `http://${text}`;
-  const url = URL.canParse(withScheme) ? new URL(withScheme.replace(/^ws/i, 'http')) : undefined;
-  if (!url || !['http:', 'https:'].includes(url.protocol)) {
+  const text = withScheme(unquote(String(value)));
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  if (!url || !['http:', 'https:'].includes(url.protocol) || /["']/.test(url.host)) {
     throw new TypeError(`${setting}: expected an http or https URL such as http://127.0.0.1:7450`);
   }
   return url;

@@ -34,9 +34,21 @@ export interface Program {
 /** Runs a script in its own process, which is killed when the test ends. */
 export function startProgram(
   file: string,
-  { args = [] as string[], env = {}, execArgv = [] as string[], cwd = process.cwd() } = {},
+  {
+    args = [] as string[],
+    env = {},
+    execArgv = [] as string[],
+    cwd = process.cwd(),
+    execPath = process.execPath,
+  } = {},
 ): Program {
-  const child = fork(file, args, { cwd, execArgv, env: { ...process.env, ...env }, silent: true });
+  const child = fork(file, args, {
+    cwd,
+    execArgv,
+    execPath,
+    env: { ...process.env, ...env },
+    silent: true,
+  });
   const exited = once(child, 'close').then(([code]) => code);
   const program: Program = { child, stdout: '', stderr: '', messages: [], exited };
   child.stdout!.on('data', (chunk) => (program.stdout += chunk));

@@ -1,0 +1,68 @@
+import type { AgentOptions } from '../agent/agent-api.js';
+import { type EnvironmentVariable, readVariable, VARIABLES } from '../agent/settings.js';
+import { messageOf } from '../util/errors.js';
+import { badSetting, parseFlag, parseList } from '../util/settings.js';
+import { ADAPTERS, LIBRARIES } from './libraries.js';
+
+export interface HookSettings {
+  options: AgentOptions;
+  /** Names of adapters and libraries. */
+  excluded: ReadonlySet<string>;
+}
+
+const DISABLED = { name: 'STILLPOINT_DISABLED', fallback: false, parse: parseFlag };
+const EXCLUDE = { name: 'STILLPOINT_EXCLUDE', fallback: [], parse: parseList };
+const NAMES = [
+  'STILLPOINT_SERVICE',
+  'STILLPOINT_TOKEN',
+  ...[...Object.values(VARIABLES), DISABLED, EXCLUDE].map(({ name }) => name),
+];
+
+/** Kubernetes sets these in every pod, for a Service whose name starts with "stillpoint". */
+const SERVICE_LINK = /_(HOST|PORT)(_|$)/;
+
+function warnOfUnknownNames(warn: (message: string) => void): void {
+  for (const name of Object.keys(process.env)) {
+    if (!/^STILL?_?POINT_/i.test(name) || SERVICE_LINK.test(name)) continue;
+    if (NAMES.includes(process.platform === 'win32' ? name.toUpperCase() : name)) continue;
+    const stem = name
+      .toUpperCase()
+      .replace(/^.*?POINT_/, 'STILLPOINT_')
+      .slice(0, 14);
+    const likely = NAMES.find((known) => known.slice(0, 14) === stem);
+    const hint = likely ? `Did you mean ${likely}?` : `The settings are ${NAMES.join(', ')}.`;
+    warn(`${name} is not a setting, and is ignored. ${hint}`);
+  }
+}
+
+/** Gives nothing if the hook is switched off. A bad setting costs one warning, and has its default. */
+export function readHookSettings(warn: (message: string) => void): HookSettings | undefined {
+  function read<T>(variable: EnvironmentVariable<T>): T {
+    try {
+      return readVariable(variable);
+    } catch (error) {
+      warn(`${messageOf(error)}. The setting is ignored.`);
+      return variable.fallback;
+    }
+  }
+
+  if (read(DISABLED)) return undefined;
+  warnOfUnknownNames(warn);
+  const choices = new Set([...Object.keys(ADAPTERS), ...LIBRARIES.map(({ name }) => name)]);
+  const excluded = new Set(read<string[]>(EXCLUDE).map((name) => name.toLowerCase()));
+  const unknown = [...excluded].filter((name) => !choices.has(name)).join(', ');
+  if (unknown) {
+    const { message } = badSetting(EXCLUDE.name, `any of ${[...choices].join(', ')}`, unknown);
+    warn(`${message}. That part is ignored.`);
+  }
+  return {
+    excluded,
+    options: {
+      coordinator: read<URL[]>(VARIABLES.coordinator),
+      graceMs: read(VARIABLES.graceMs),
+      suspectAfterMs: read(VARIABLES.suspectAfterMs),
+      stallAfterMs: read(VARIABLES.stallAfterMs),
+      break: read(VARIABLES.break),
+    },
+  };
+}

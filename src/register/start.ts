@@ -1,0 +1,25 @@
+import { isMainThread } from 'node:worker_threads';
+import { createAgent } from '../agent/agent.js';
+import { agentStarting } from '../agent/settings.js';
+import { printWarning } from '../report/emit.js';
+import { Instrumenter } from './instrumenter.js';
+import { LIBRARIES } from './libraries.js';
+import { hookModules } from './module-hooks.js';
+import { readHookSettings } from './settings.js';
+
+export function start(): void {
+  // A worker has the settings of its main thread, which has said what is wrong with them.
+  const settings = readHookSettings(isMainThread ? printWarning : () => undefined);
+  if (!settings) return;
+  const { options, excluded } = settings;
+  const instrumenter = new Instrumenter(createAgent(options));
+  // An application with an agent of its own has chosen its names, listeners and adapters.
+  agentStarting.subscribe(() => instrumenter.stop());
+  for (const adapter of ['http', 'fetch'] as const) {
+    if (!excluded.has(adapter)) instrumenter.instrumentProcess(adapter);
+  }
+  hookModules(
+    LIBRARIES.filter(({ name, adapter }) => !excluded.has(name) && !excluded.has(adapter)),
+    instrumenter,
+  );
+}
