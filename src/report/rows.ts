@@ -16,6 +16,8 @@ export interface Line {
 export interface Row {
   service: string;
   name: string;
+  /** How many are alike, not counting their scopes. */
+  count: number;
   tasks: IncidentTask[];
   lines: Line[];
 }
@@ -122,6 +124,6 @@ export function rowsOf(incident: Incident): Row[] {
       lines.push({ text: (line as Line).text + note, site: line?.site });
     }
     const tasks = alike.flatMap((story) => story.tasks);
-    return { service: task.service, name: task.name, tasks, lines };
+    return { service: task.service, name: task.name, count: alike.length, tasks, lines };
   });
 }

@@ -1,0 +1,102 @@
+import { createReadStream } from 'node:fs';
+import type { Incident } from '../protocol/incident.js';
+import { check, incidentSchema } from '../protocol/schemas.js';
+import { snapshotSchema } from '../protocol/slice-schemas.js';
+import type { Snapshot } from '../protocol/snapshot.js';
+import { messageOf } from '../util/errors.js';
+
+export type Saved = Incident | (Snapshot & { violated?: string });
+
+const FORMAT = 1;
+const MEGABYTES_MAX = 256;
+const FILE_ERRORS: Record<string, string> = {
+  ENOENT: 'no such file',
+  EISDIR: 'expected a file, got a folder',
+  EACCES: 'no permission to read it',
+};
+
+async function readBytes(file: string): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of file === '-' ? process.stdin : createReadStream(file)) {
+    size += chunk.length;
+    if (size > MEGABYTES_MAX * 2 ** 20) throw new Error(`expected at most ${MEGABYTES_MAX} MB`);
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
+}
+
+/** JSON starts with an ASCII character, so a zero byte gives UTF-16 away even without a mark. */
+function decodeText(bytes: Buffer): string {
+  const [a, b] = bytes;
+  const big = a === 0 || (a === 0xfe && b === 0xff);
+  const little = b === 0 || (a === 0xff && b === 0xfe);
+  try {
+    const encoding = big ? 'utf-16be' : little ? 'utf-16le' : 'utf-8';
+    const text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
+    if (!text.includes('\0')) return text;
+  } catch {
+    // Guessing a code page would misread names in silence.
+  }
+  throw new Error('expected text in UTF-8 or UTF-16; save it as UTF-8');
+}
+
+function parseJson(text: string): { value: unknown } | { error: string } {
+  try {
+    return { value: JSON.parse(text.trim()) };
+  } catch (error) {
+    return { error: `not JSON (${messageOf(error)})` };
+  }
+}
+
+function savedOf(value: unknown, place: string): Saved {
+  const fields = Object(value) as Record<string, unknown>;
+  const { format, violated } = fields;
+  if (typeof format === 'number' && format > FORMAT) {
+    throw new Error(
+      `${place}it has format ${format}, and this version reads format ${FORMAT}. Update stillpoint.`,
+    );
+  }
+  const isSnapshot = 'instances' in fields || 'takenAt' in fields;
+  if (!isSnapshot && !('verdict' in fields || 'detectedAt' in fields)) {
+    throw new Error(`${place}expected an incident or a snapshot`);
+  }
+  try {
+    if (!isSnapshot) return check(incidentSchema, value);
+    return { ...(typeof violated === 'string' && { violated }), ...check(snapshotSchema, value) };
+  } catch (error) {
+    const what = isSnapshot ? 'snapshot' : 'incident';
+    throw new Error(`${place}not a valid ${what} (${messageOf(error)})`);
+  }
+}
+
+function itemsOf(value: unknown, place: string): Saved[] {
+  // `status --json` keeps its list under `incidents`.
+  const list: unknown = Object(value).incidents ?? value;
+  if (!Array.isArray(list)) return [savedOf(value, place)];
+  return list.map((item, index) => savedOf(item, `${place}item ${index + 1}: `));
+}
+
+function parseSaved(text: string): Saved[] {
+  if (text.trim() === '') throw new Error('it is empty');
+  const whole = parseJson(text);
+  if ('value' in whole) return itemsOf(whole.value, '');
+  const lines = text.split(/\r\n?|\n/);
+  if ('error' in parseJson(lines.find((line) => line.trim()) ?? '')) throw new Error(whole.error);
+  return lines.flatMap((line, index) => {
+    if (line.trim() === '') return [];
+    const parsed = parseJson(line);
+    if ('error' in parsed) throw new Error(`line ${index + 1}: ${parsed.error}`);
+    return itemsOf(parsed.value, `line ${index + 1}: `);
+  });
+}
+
+/** The incidents and snapshots in a file of JSON or JSON lines. `-` is standard input. */
+export async function readSaved(file: string): Promise<Saved[]> {
+  try {
+    return parseSaved(decodeText(await readBytes(file)));
+  } catch (error) {
+    const cause = FILE_ERRORS[(error as NodeJS.ErrnoException).code ?? ''] ?? messageOf(error);
+    throw new Error(`${file === '-' ? 'standard input' : file}: ${cause}`);
+  }
+}
