@@ -9,11 +9,15 @@ const REMEMBERED_MAX = 4 * (LIMITS.openIncidents + LIMITS.resolvedIncidents);
 
 /** Sources overlap, so an incident is news only when it moves on: suspected, confirmed, resolved. */
 export function newsFilter(): (incident: Incident) => boolean {
-  const stages = new Map<string, number>();
-  return ({ id, verdict, resolvedAt }) => {
+  const latest = new Map<string, { stage: number; detectedAt: string; resolvedAt?: string }>();
+  return ({ id, verdict, detectedAt, resolvedAt }) => {
     const stage = resolvedAt ? 3 : verdict === 'confirmed' ? 2 : 1;
-    if (stage <= (stages.get(id) ?? 0)) return false;
-    trim(stages.set(id, stage), REMEMBERED_MAX);
+    const known = latest.get(id);
+    // An id can come back after its resolution, as when one resource stalls twice.
+    const again = known?.resolvedAt !== undefined && detectedAt > known.resolvedAt;
+    const earlier = known && resolvedAt !== undefined && resolvedAt < known.detectedAt;
+    if (known && !again && (earlier || stage <= known.stage)) return false;
+    trim(latest.set(id, { stage, detectedAt, resolvedAt }), REMEMBERED_MAX);
     return true;
   };
 }
