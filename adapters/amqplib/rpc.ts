@@ -103,7 +103,7 @@ export class Calls {
       const since = performance.now();
       this.#calls.set(id, { wait, link, session, sender, queue, replyTo, since, blocked: false });
       if (this.#calls.size > MAX_CALLS) this.#end(this.#calls.keys().next().value as string);
-      if (!this.#following) this.kit.outside(() => void this.#follow());
+      if (!this.#following) this.kit.control(() => void this.#follow());
     }
   }
 

@@ -66,7 +66,7 @@ export class Session {
       count: () => this.#survey().then(() => ({ pending: 0 })),
     });
     this.#listen();
-    kit.outside(() => this.#identify().catch(() => undefined));
+    kit.control(() => this.#identify().catch(() => undefined));
   }
 
   retire(): void {
@@ -153,7 +153,7 @@ export class Session {
     }
     if (!this.#next) {
       const names = new Set<string>();
-      const depths = this.kit.outside(() => this.#last.then(() => this.#count(names)));
+      const depths = this.kit.control(() => this.#last.then(() => this.#count(names)));
       this.#next = { names, depths };
       this.#last = depths.catch(() => undefined);
     }

@@ -78,7 +78,7 @@ export class Watch {
       count: () => Promise.reject(new Error(this.#reason)),
     });
     queues.byName.set(qualifiedName, (queues.byName.get(qualifiedName) ?? new Set()).add(this));
-    void queues.kit.outside(() => this.#connect());
+    void queues.kit.control(() => this.#connect());
   }
 
   get queue(): Queue {

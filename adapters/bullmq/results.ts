@@ -37,7 +37,7 @@ function follow(
       line.add(wait, id);
     }, delay).unref();
   };
-  kit.outside(() => look(FIRST_LOOK_MS));
+  kit.control(() => look(FIRST_LOOK_MS));
   return () => {
     clearTimeout(timer);
     line?.delete(wait);

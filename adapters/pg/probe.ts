@@ -62,7 +62,7 @@ export class Probe {
 
   /** Updates every session from a query that starts after this call. It never rejects. */
   readonly read = (): Promise<void> => {
-    this.#next ??= this.kit.outside(() =>
+    this.#next ??= this.kit.control(() =>
       this.#current.then(() => {
         this.#next = undefined;
         this.#current = this.#readNow();
@@ -75,7 +75,7 @@ export class Probe {
   /** Cancels the statement of `request`, if the session is still on it. It never rejects. */
   async cancel({ pid, started }: LockRequest): Promise<void> {
     try {
-      await this.kit.outside(() => this.connection.ask(CANCEL_QUERY, [pid, started]));
+      await this.kit.control(() => this.connection.ask(CANCEL_QUERY, [pid, started]));
     } catch (error) {
       this.kit.warn(`could not cancel a deadlocked Postgres query (${reasonOf(error)}).`);
     }
@@ -83,7 +83,7 @@ export class Probe {
 
   #schedule(): void {
     if (this.kit.closed) return;
-    this.#timer = this.kit.outside(() => setTimeout(() => void this.#tick(), this.#gap).unref());
+    this.#timer = this.kit.control(() => setTimeout(() => void this.#tick(), this.#gap).unref());
   }
 
   async #tick(): Promise<void> {

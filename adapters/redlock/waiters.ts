@@ -29,7 +29,7 @@ export class LockWaiters {
     const join = this.kit.guard(() => {
       line = this.#join(wait, [keys].flat().map(String));
     });
-    const timer = this.kit.outside(() => setTimeout(join, FIRST_LOOK_MS).unref());
+    const timer = this.kit.control(() => setTimeout(join, FIRST_LOOK_MS).unref());
     return Promise.resolve(attempt).finally(() => {
       clearTimeout(timer);
       if (line?.delete(wait)) wait.link(undefined);

@@ -7,6 +7,7 @@ import { LIMITS } from '../protocol/limits.js';
 import { decode } from '../protocol/schemas.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { emitSafely, eventOf } from '../report/emit.js';
+import { retraced, untraced } from '../report/otel/sdk.js';
 import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
 import { parseCoordinatorUrl } from '../transport/address.js';
 import { endpointOf, refuse, sendMessage } from '../transport/websocket.js';
@@ -44,14 +45,17 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
   }
 
   async dial(): Promise<void> {
-    const socket = new WebSocket(endpointOf(this.address, CLIENT_PATH), {
-      headers: this.token ? { authorization: `Bearer ${this.token}` } : {},
-      handshakeTimeout: HANDSHAKE_MS,
-      maxPayload: LIMITS.resultBytes,
-      perMessageDeflate: false,
-    });
+    const socket = untraced(
+      () =>
+        new WebSocket(endpointOf(this.address, CLIENT_PATH), {
+          headers: this.token ? { authorization: `Bearer ${this.token}` } : {},
+          handshakeTimeout: HANDSHAKE_MS,
+          maxPayload: LIMITS.resultBytes,
+          perMessageDeflate: false,
+        }),
+    );
     this.#socket = socket;
-    socket.on('message', (data) => this.#receive(socket, String(data)));
+    socket.on('message', (data) => retraced(() => this.#receive(socket, String(data))));
     // An error is followed by a close, which is where it is handled.
     socket.on('error', () => undefined);
     socket.on('close', () => this.#dropped());
