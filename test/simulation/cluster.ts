@@ -14,6 +14,8 @@ import { Scheduler } from './scheduler.js';
 
 export interface ClusterOptions extends Pick<InitiatorOptions, 'topology' | 'reach' | 'algorithm'> {
   agents: number;
+  /** Default: 1. */
+  initiators?: number;
   /** The longest that a control message takes. Each draws its own delay, so they overtake freely. */
   delayMs: number;
   /** Breaks the detector on purpose, to show that the oracle notices. */
@@ -22,12 +24,20 @@ export interface ClusterOptions extends Pick<InitiatorOptions, 'topology' | 'rea
 
 export interface SimAgent {
   ledger: Ledger;
-  responder: Responder;
+  addresses: string[];
+  /** Until then it handles no control message. */
+  frozenUntil: number;
+}
+
+/** A coordinator's place, which outlives its restarts. Messages die with the session they were sent in. */
+export interface Seat {
+  initiator: Initiator;
+  sessions: Map<string, { responder: Responder; source: LedgerSource }>;
 }
 
 const NEVER_MS = 1e12;
 
-export function clearDirtyBits(report: Report) {
+function clearDirtyBits(report: Report) {
   for (const answer of report.answers ?? []) {
     if (answer.kind === 'idle') answer.dirty = false;
     if (answer.kind === 'variables') for (const value of answer.values) value.dirty = false;
@@ -38,11 +48,11 @@ export function clearDirtyBits(report: Report) {
   }
 }
 
-/** The production ledgers, responders and initiator, on a simulated network and clock. */
+/** The production ledgers, responders and initiators, on a simulated network and clock. */
 export class Cluster {
   readonly clock = new Scheduler();
   readonly agents = new Map<string, SimAgent>();
-  readonly initiator: Initiator;
+  readonly seats: Seat[];
   readonly incidents: Incident[] = [];
   /** What V8 would say of each wait. */
   readonly awaited = new WeakMap<WaitRecord, Awaited>();
@@ -50,28 +60,66 @@ export class Cluster {
   readonly sent: { type: string; to: string | undefined; evaluation: number }[] = [];
   onIncident: (incident: Incident) => void = () => {};
   onSurvey: (ledger: Ledger, recorder: Recorder) => void = () => {};
-  #unserved: { from: string | undefined; entry: { evaluation: number } }[] = [];
+  readonly #unserved = new Map<string | undefined, { evaluation: number }[]>();
 
   constructor(
     readonly random: Random,
     readonly options: ClusterOptions,
   ) {
-    this.initiator = new Initiator({
-      ...options,
+    this.seats = Array.from({ length: options.initiators ?? 1 }, () =>
+      this.elect({ sessions: new Map() } as Seat),
+    );
+    for (let index = 0; index < options.agents; index++) this.start(`p${index}`);
+  }
+
+  get initiator() {
+    return this.seats[0]!.initiator;
+  }
+
+  /** Puts a new initiator, which knows nothing, in the seat. */
+  elect(seat: Seat) {
+    const initiator: Initiator = new Initiator({
+      ...this.options,
       clock: this.clock,
-      waveTimeoutMs: 20 * options.delayMs + 1000,
-      send: (to, message) => this.#send(undefined, to, message),
+      waveTimeoutMs: 20 * this.options.delayMs + 1000,
+      send: (to, message) =>
+        seat.initiator === initiator && this.#send(seat, undefined, to, message),
       onIncident: (incident) => {
         this.incidents.push(incident);
         this.onIncident(incident);
       },
     });
-    for (let index = 0; index < options.agents; index++) this.#start(`p${index}`);
+    seat.initiator = initiator;
+    return seat;
   }
 
-  #start(instance: string) {
+  start(instance: string) {
+    const ledger = new Ledger(instance, this.clock);
+    const settings = {
+      service: instance,
+      graceMs: this.random.pick([0, 1, 10]),
+      stallAfterMs: NEVER_MS,
+    };
+    ledger.observer = new Relevance(ledger, settings, () => {
+      for (const { sessions } of this.seats) sessions.get(instance)?.responder.relevant();
+    });
+    this.agents.set(instance, { ledger, addresses: [instance], frozenUntil: 0 });
+    for (const seat of this.seats) this.join(seat, instance);
+    return ledger;
+  }
+
+  listen(instance: string, address: string) {
+    const { addresses } = this.agents.get(instance)!;
+    addresses.push(address);
+    for (const { initiator } of this.seats)
+      initiator.receive(instance, { type: 'listening', addresses });
+  }
+
+  join(seat: Seat, instance: string) {
     const { clock, random } = this;
-    const ledger = new Ledger(instance, clock);
+    const agent = this.agents.get(instance);
+    if (!agent || seat.sessions.has(instance)) return;
+    const { ledger, addresses } = agent;
     const source = new LedgerSource(ledger, {
       suspectAfterMs: 100,
       stallAfterMs: NEVER_MS,
@@ -87,43 +135,44 @@ export class Cluster {
       explain: (reached, done) => {
         const waits = [...reached.tasks.values()].flatMap((list) => list ?? []);
         const seen = new Map(waits.map((wait) => [wait, this.awaited.get(wait)]));
-        clock.after(random.delay(5), () =>
-          done({
-            wait: (wait) => ({ awaited: seen.get(wait) ?? 'unseen', stack: [] }),
-            hold: () => undefined,
-          }),
-        );
+        const wait = (record: WaitRecord) => ({ awaited: seen.get(record) ?? 'unseen', stack: [] });
+        clock.after(random.delay(5), () => done({ wait, hold: () => undefined }));
       },
     });
     const identity = { instance, service: instance };
-    const responder: Responder = new Responder(identity, source, (to, m) =>
-      this.#send(instance, to, m),
-    );
-    const settings = {
-      service: instance,
-      graceMs: random.pick([0, 1, 10]),
-      stallAfterMs: NEVER_MS,
-    };
-    ledger.observer = new Relevance(ledger, settings, () => responder.relevant());
-    this.agents.set(instance, { ledger, responder });
-    this.initiator.join({ ...identity, addresses: [instance] });
+    const responder: Responder = new Responder(identity, source, (to, message) => {
+      if (seat.sessions.get(instance)?.responder === responder)
+        this.#send(seat, instance, to, message);
+    });
+    seat.sessions.set(instance, { responder, source });
+    seat.initiator.join({ ...identity, addresses, rejoining: clock.now() > 0 });
   }
 
-  #send(from: string | undefined, to: string | undefined, message: any) {
-    const entry = { type: message.type, to, evaluation: this.initiator.evaluations };
+  disconnect(seat: Seat, instance: string) {
+    seat.sessions.get(instance)?.source.close();
+    if (seat.sessions.delete(instance)) seat.initiator.leave(instance, 'closed');
+  }
+
+  #send(seat: Seat, from: string | undefined, to: string | undefined, message: any) {
+    const entry = { type: message.type, to, evaluation: seat.initiator.evaluations };
     this.sent.push(entry);
-    if (message.type === 'request') this.#unserved.push({ from, entry });
+    if (message.type === 'request')
+      this.#unserved.set(from, [...(this.#unserved.get(from) ?? []), entry]);
     if (message.type === 'notice') return;
     if (this.options.ignoreDirtyBits) message.reports?.forEach(clearDirtyBits);
-    this.clock.after(this.random.delay(this.options.delayMs), () => {
+    const party = (to ?? from)!;
+    const session = seat.sessions.get(party);
+    const deliver = () => {
+      if (!session || seat.sessions.get(party) !== session) return;
+      if (to === undefined) return seat.initiator.receive(party, message);
+      const frozenMs = this.agents.get(to)!.frozenUntil - this.clock.now();
+      if (frozenMs > 0) return void this.clock.after(frozenMs + this.random.delay(1), deliver);
       if (message.type === 'wave' && message.follows === undefined) {
-        for (const request of this.#unserved) {
-          if (request.from === to) request.entry.evaluation = entry.evaluation;
-        }
-        this.#unserved = this.#unserved.filter((request) => request.from !== to);
+        for (const request of this.#unserved.get(to) ?? []) request.evaluation = entry.evaluation;
+        this.#unserved.delete(to);
       }
-      if (to === undefined) this.initiator.receive(from!, message);
-      else this.agents.get(to)!.responder.receive(from, message);
-    });
+      session.responder.receive(from, message);
+    };
+    this.clock.after(this.random.delay(this.options.delayMs), deliver);
   }
 }

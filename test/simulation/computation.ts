@@ -2,6 +2,7 @@ import { ChannelRecord, QueueRecord } from '../../src/agent/ledger/channel.js';
 import type { Ledger } from '../../src/agent/ledger/ledger.js';
 import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
 import { VariableRecord } from '../../src/agent/ledger/variable.js';
+import { COUNTED_ADDRESS, QUEUE_ADDRESS } from '../../src/protocol/state.js';
 import type { Cluster } from './cluster.js';
 
 export interface Process {
@@ -25,6 +26,8 @@ export class Computation {
   unfinished = 0;
   /** The stamps of counted messages that have been sent and not finished with. */
   readonly stamps: number[] = [];
+  /** Work that reaches these is lost, and spreads no further. */
+  readonly crashed = new Set<Ledger>();
   readonly #queued = new Map<Process, number>();
 
   constructor(
@@ -54,7 +57,11 @@ export class Computation {
           },
         ),
       };
-      if (!options.means.includes('job')) process.queue.close();
+      if (options.means.includes('job'))
+        cluster.listen(ledger.instance, QUEUE_ADDRESS + ledger.instance);
+      else process.queue.close();
+      if (options.means.includes('message'))
+        cluster.listen(ledger.instance, `${COUNTED_ADDRESS}messages`);
       return process;
     });
     this.#begin(0);
@@ -77,7 +84,7 @@ export class Computation {
     update();
     this.#later(() => {
       const { random } = this.cluster;
-      const spread = depth > 0 ? random.pick([1, 1, 1, 2]) : 0;
+      const spread = depth > 0 && !this.crashed.has(process.ledger) ? random.pick([1, 1, 1, 2]) : 0;
       for (let n = 0; n < spread; n++)
         this.#spread(process, task, stamp + random.int(0, 3), depth - 1);
       task.finish();

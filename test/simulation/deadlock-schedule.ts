@@ -1,11 +1,12 @@
 import assert from 'node:assert/strict';
 import type { Incident } from '../../src/protocol/incident.js';
 import { Cluster, type ClusterOptions } from './cluster.js';
+import { injectFaults } from './faults.js';
 import { deadlocked, waitedOn } from './oracle.js';
 import { Random } from './random.js';
 import { Workload, type WorkloadOptions } from './workload.js';
 
-export type Overrides = Partial<ClusterOptions & WorkloadOptions>;
+export type Overrides = Partial<ClusterOptions & WorkloadOptions> & { faults?: boolean };
 
 const SETTLE_MS = 120_000;
 
@@ -43,6 +44,7 @@ export function runDeadlockSchedule(seed: number, overrides: Overrides = {}) {
     nesting: random.pick([0, 0, 0.1, 0.5]),
     suspicion: random.chance(0.3),
     ...(seed % 2 === 1 && NEAR_MISSES),
+    initiators: overrides.faults ? random.int(1, 2) : 1,
     ...overrides,
   };
   const cluster = new Cluster(random, options);
@@ -61,11 +63,18 @@ export function runDeadlockSchedule(seed: number, overrides: Overrides = {}) {
     const stood = history[incident.verdict].some((ids) => within(incident, ids));
     assert(stood, `false deadlock: ${incident.verdict} ${[...idsOf(incident.tasks)]}`);
   };
-  cluster.clock.run(Infinity, () => workload.outstanding === 0);
+  const faults = options.faults
+    ? injectFaults(cluster, options.stepMs * 10, {
+        crashed: (l) => workload.crash(l),
+        restarted: (l) => workload.add(l),
+      })
+    : undefined;
+  cluster.clock.run(Infinity, () => workload.outstanding === 0 && faults?.over() !== false);
 
   const stuck = deadlocked(world, false);
-  const fault = () => {
-    const open = cluster.initiator.incidents;
+  const fault = () =>
+    cluster.seats.map(({ initiator }) => faultOf(initiator.incidents)).find(Boolean);
+  const faultOf = (open: Incident[]) => {
     if (open.some((incident) => !within(incident, idsOf(stuck)))) return 'unresolved incident';
     const suspected = open.filter((incident) => incident.verdict === 'suspected');
     if (options.inferred === 0 && suspected.length > Number(options.suspicion)) {

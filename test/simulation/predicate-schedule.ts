@@ -10,6 +10,7 @@ import {
 import type { Predicate } from '../../src/detection/predicate.js';
 import { Cluster, type ClusterOptions } from './cluster.js';
 import { Computation } from './computation.js';
+import { injectFaults } from './faults.js';
 import { Random } from './random.js';
 
 export const KINDS = [
@@ -24,7 +25,7 @@ export const KINDS = [
 export function runPredicateSchedule(
   seed: number,
   kind: (typeof KINDS)[number] = KINDS[seed % KINDS.length]!,
-  overrides: Partial<ClusterOptions> & { lazy?: boolean } = {},
+  overrides: Partial<ClusterOptions> & { lazy?: boolean; faults?: boolean } = {},
 ) {
   const random = new Random(seed);
   const options = {
@@ -78,18 +79,29 @@ export function runPredicateSchedule(
   const [predicate, isTrue] = cases[kind];
 
   let found = false;
-  cluster.initiator.detect(predicate, {
-    found: () => {
-      assert(isTrue(), `early ${kind}`);
-      found = true;
-    },
-    failed: assert.ifError,
-    progress: () => {},
-  });
-  cluster.clock.run(Infinity, isTrue);
-  assert(
-    cluster.clock.run(60_000, () => found),
-    `missed ${kind}`,
-  );
-  return { cluster };
+  const ask = () =>
+    cluster.initiator.detect(predicate, {
+      found: () => {
+        assert(isTrue(), `early ${kind}`);
+        found = true;
+      },
+      failed: (error) => assert.match(error.message, /is closed/),
+      progress: () => {},
+    });
+  ask();
+  const faults = options.faults
+    ? injectFaults(cluster, 300, {
+        crashed: (ledger) => computation.crashed.add(ledger),
+        elected: ask,
+      })
+    : undefined;
+  cluster.clock.run(Infinity, () => isTrue() && faults?.over() !== false);
+  // A crash takes counts and queues with it, and then "unknown" is the right answer for good.
+  if (faults?.crashes) cluster.clock.run(5000, () => found);
+  else
+    assert(
+      cluster.clock.run(60_000, () => found),
+      `missed ${kind}`,
+    );
+  return { cluster, found };
 }

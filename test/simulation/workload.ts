@@ -6,7 +6,12 @@ import type { Cluster } from './cluster.js';
 import type { TrueResource, TrueTask, TrueWait, World } from './world.js';
 
 type Task = TrueTask & { record: TaskRecord };
-type Wait = TrueWait & { record: WaitRecord; end: () => void; granted?: () => void };
+type Wait = TrueWait & {
+  record: WaitRecord;
+  end: () => void;
+  granted?: () => void;
+  giveUp?: () => void;
+};
 type Resource = TrueResource & { record: ResourceRecord };
 type Done = () => void;
 
@@ -36,34 +41,46 @@ export class Workload {
   outstanding = 0;
   onStep: Done = () => {};
   readonly #resources = new Map<Ledger, Resource[]>();
+  readonly #crashed = new Set<Ledger>();
   #calls = 0;
 
   constructor(
     private readonly cluster: Cluster,
     private readonly options: WorkloadOptions,
   ) {
-    const { random } = cluster;
-    for (const { ledger } of cluster.agents.values()) {
-      const resources = random.times(
-        random.chance(0.2) ? 0 : 1,
-        random.pick([1, 2]),
-        (index): Resource => {
-          const spec = {
-            capacity: options.capacity ?? random.pick([1, 1, 1, 2, 3]),
-            ordered: random.chance(0.5),
-          };
-          const record = new ResourceRecord(ledger, { name: `r${index}`, ...spec });
-          return { ...spec, holds: new Set(), line: [], record };
-        },
-      );
-      this.#resources.set(ledger, resources);
-    }
+    for (const { ledger } of cluster.agents.values()) this.add(ledger);
     if (options.suspicion) this.#later(0, () => this.#suspicion(this.#anyLedger()));
     for (let count = 0; count < options.requests; count++) {
       this.#later(options.stepMs * 3, () => {
         const task = this.#task(this.#anyLedger(), 'task');
         this.#program(task, 4, () => this.#finish(task));
       });
+    }
+  }
+
+  add(ledger: Ledger) {
+    const { random } = this.cluster;
+    const resources = random.times(
+      random.chance(0.2) ? 0 : 1,
+      random.pick([1, 2]),
+      (index): Resource => {
+        const spec = {
+          capacity: this.options.capacity ?? random.pick([1, 1, 1, 2, 3]),
+          ordered: random.chance(0.5),
+        };
+        const record = new ResourceRecord(ledger, { name: `r${index}`, ...spec });
+        return { ...spec, holds: new Set(), line: [], record };
+      },
+    );
+    this.#resources.set(ledger, resources);
+  }
+
+  /** All that it waits for fails, so its callers are soon let go. */
+  crash(ledger: Ledger) {
+    this.#crashed.add(ledger);
+    for (const task of this.world as Set<Task>) {
+      if (task.record.ledger !== ledger) continue;
+      for (const wait of task.waits as Set<Wait>) this.#later(0, () => wait.giveUp?.());
     }
   }
 
@@ -75,11 +92,14 @@ export class Workload {
     this.#hold(task, resource, 1, true);
     const wait = this.#wait(task, 'seen', () => {});
     wait.slots = { resource, weight: 1 };
+    wait.giveUp = wait.end;
     wait.record.forSlots(record, 1, 0);
   }
 
   #anyLedger() {
-    return this.cluster.random.pick([...this.#resources.keys()]);
+    return this.cluster.random.pick(
+      [...this.#resources.keys()].filter((l) => !this.#crashed.has(l)),
+    );
   }
 
   #later(maxMs: number, step: Done) {
@@ -119,9 +139,11 @@ export class Workload {
     return wait;
   }
 
-  #maybeTimeOut(giveUp: Done) {
+  #maybeTimeOut(wait: Wait, giveUp: Done) {
+    wait.giveUp = giveUp;
     const { timeouts, stepMs } = this.options;
-    if (this.cluster.random.chance(timeouts)) this.#later(stepMs * 8, giveUp);
+    if (this.#crashed.has(wait.record.ledger)) this.#later(0, giveUp);
+    else if (this.cluster.random.chance(timeouts)) this.#later(stepMs * 8, giveUp);
   }
 
   #program(task: Task, depth: number, done: Done) {
@@ -219,7 +241,7 @@ export class Workload {
     const ledger = drawn === wait.record.ledger ? this.#anyLedger() : drawn;
     const key = `call ${this.#calls++}`;
     wait.record.link({ key: () => key, address: () => ledger.instance });
-    this.#maybeTimeOut(wait.end);
+    this.#maybeTimeOut(wait, wait.end);
     this.#later(stepMs, () => {
       const handler = this.#task(ledger, 'handler');
       let answered = false;
@@ -256,7 +278,7 @@ export class Workload {
     wait.granted = () => granted(weight);
     wait.record.forSlots(resource.record, weight, 0);
     resource.line.push(wait);
-    this.#maybeTimeOut(() => {
+    this.#maybeTimeOut(wait, () => {
       if (!resource.line.includes(wait)) return;
       resource.line.splice(resource.line.indexOf(wait), 1);
       wait.end();
