@@ -213,7 +213,7 @@ export interface AdapterKit {
     wrap: (original: NonNullable<T[K]>) => NonNullable<T[K]>,
   ): void;
   onClose(undo: () => void): void;
-  /** Wraps bookkeeping that a library calls, such as a listener, so that it cannot throw into it. */
+  /** Wraps bookkeeping that a library calls, such as a listener, so that a throw disables the agent instead. */
   guard<A extends unknown[]>(fn: (...args: A) => void): (...args: A) => void;
   /** Prints a warning, once for each text. */
   warn(message: string): void;

@@ -1,9 +1,9 @@
 import { Arguments } from '../util/arguments.js';
 import { WeakList } from '../util/collections.js';
-import { messageOf } from '../util/errors.js';
 import type { AdapterKit, AnyFunction, Wait, WaitOptions } from './adapter-api.js';
 import { asControl, contextIn, outsideTasks, storage } from './context.js';
 import type { Ledger } from './ledger/ledger.js';
+import { patch } from './patch.js';
 import { adoptingScope } from './scopes.js';
 import { pendingWait, TrackedWait } from './tracked-wait.js';
 
@@ -12,29 +12,28 @@ const waitArguments = new Arguments('kit.wait');
 const bindArguments = new Arguments('kit.bind');
 const guardArguments = new Arguments('kit.guard');
 
-/** Gives `wrapper` the name, arity and other properties of `original`. */
-function disguise<F extends AnyFunction>(wrapper: F, original: AnyFunction): F {
-  for (const key of Reflect.ownKeys(original)) {
-    if (key === 'prototype' || key === 'arguments' || key === 'caller') continue;
-    Reflect.defineProperty(wrapper, key, Reflect.getOwnPropertyDescriptor(original, key) ?? {});
-  }
-  return wrapper;
+export interface AdaptersOwner {
+  warn(message: string): void;
+  /** Our books can no longer be trusted. */
+  fault(where: string, error: unknown): void;
+  readonly breaks: boolean;
 }
-
-/** Our replacements that were closed while another wrapper lay on top, and what each replaced. */
-const retired = new WeakMap<object, PropertyDescriptor | undefined>();
 
 class Kit implements AdapterKit {
   closed = false;
   result: unknown;
+  readonly warn: (message: string) => void;
+  readonly breaks: boolean;
   readonly #undos: (() => void)[] = [];
 
   constructor(
     private readonly name: string,
     private readonly ledger: Ledger,
-    readonly warn: (message: string) => void,
-    readonly breaks: boolean,
-  ) {}
+    private readonly owner: AdaptersOwner,
+  ) {
+    this.warn = owner.warn;
+    this.breaks = owner.breaks;
+  }
 
   patch<T extends object, K extends keyof T>(
     object: T,
@@ -44,40 +43,14 @@ class Kit implements AdapterKit {
     const check = new Arguments('kit.patch');
     check.expect(Object(object) === object, 'an object or a function to patch', object);
     check.callback('wrap', wrap);
-    const original = object[key] as AnyFunction;
-    check.callback(`property ${String(key)}`, original);
-    const wrapped = wrap(original as NonNullable<T[K]>) as AnyFunction;
-    const kit = this;
-    const value = disguise(function (this: unknown, ...args: unknown[]): unknown {
-      return Reflect.apply(kit.closed ? original : wrapped, this, args);
-    }, original);
-    const before = Reflect.getOwnPropertyDescriptor(object, key);
-    const enumerable = before?.enumerable ?? false;
-    if (
-      !Reflect.defineProperty(object, key, {
-        value,
-        enumerable,
-        configurable: true,
-        writable: true,
-      })
-    ) {
-      this.warn(`the ${this.name} adapter cannot wrap ${String(key)}, which is read-only.`);
-      return;
-    }
-    this.onClose(() => {
-      retired.set(value, before);
-      for (;;) {
-        const top = Reflect.getOwnPropertyDescriptor(object, key)?.value as object;
-        if (!retired.has(top)) return;
-        const below = retired.get(top);
-        if (
-          !(below
-            ? Reflect.defineProperty(object, key, below)
-            : Reflect.deleteProperty(object, key))
-        )
-          return;
-      }
-    });
+    check.callback(`property ${String(key)}`, object[key]);
+    const undo = patch(object, key, wrap as AnyFunction, this);
+    if (undo) this.onClose(undo);
+    else this.warn(`the ${this.name} adapter cannot wrap ${String(key)}, which is read-only.`);
+  }
+
+  fault(error: unknown): void {
+    this.owner.fault(`the ${this.name} adapter`, error);
   }
 
   onClose(undo: () => void): void {
@@ -92,7 +65,7 @@ class Kit implements AdapterKit {
       try {
         fn.apply(this, args);
       } catch (error) {
-        kit.warn(`the ${kit.name} adapter failed (${messageOf(error)}).`);
+        kit.fault(error);
       }
     };
   }
@@ -155,15 +128,14 @@ export class Adapters {
 
   constructor(
     private readonly ledger: Ledger,
-    private readonly warn: (message: string) => void,
-    private readonly breaks: boolean,
+    private readonly owner: AdaptersOwner,
   ) {}
 
   adapt<R>(name: string, target: object, install: (kit: AdapterKit) => R): R {
     const kits = this.#byTarget.get(target) ?? new Map<string, Kit>();
     const known = kits.get(name);
     if (known) return known.result as R;
-    const kit = new Kit(name, this.ledger, this.warn, this.breaks);
+    const kit = new Kit(name, this.ledger, this.owner);
     try {
       kit.result = install(kit);
     } catch (error) {

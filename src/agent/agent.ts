@@ -11,6 +11,7 @@ import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
 import type { Clock } from '../util/clock.js';
 import { WeakList } from '../util/collections.js';
+import { messageOf } from '../util/errors.js';
 import type { AdapterKit, Resource, ResourceOptions } from './adapter-api.js';
 import { Adapters } from './adapter-kit.js';
 import type {
@@ -41,15 +42,28 @@ import { Uplinks } from './uplinks.js';
 const WARNINGS_MAX = 100;
 const taskArguments = new Arguments('agent.task');
 
-const clock: Clock = {
-  ...systemClock,
-  after: (delayMs, callback) => outsideTasks(() => systemClock.after(delayMs, callback)),
-};
+/** Real time, on which our timers belong to no task, and a fault in one goes to `fault`. */
+function agentClock(fault: (error: unknown) => void): Clock {
+  const guarded = (callback: () => void) => (): void => {
+    try {
+      callback();
+    } catch (error) {
+      fault(error);
+    }
+  };
+  return {
+    ...systemClock,
+    after: (delayMs, callback) => outsideTasks(() => systemClock.after(delayMs, guarded(callback))),
+  };
+}
 
 class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
   readonly service: string;
   readonly instance = randomBytes(6).toString('hex');
-  readonly #ledger = new Ledger(this.instance, clock);
+  readonly #ledger = new Ledger(
+    this.instance,
+    agentClock((error) => this.#fault('a timer', error)),
+  );
   readonly #resources = new WeakList<TrackedResource>();
   readonly #channels = new WeakList<TrackedChannel>();
   readonly #warnings = new Set<string>();
@@ -66,7 +80,12 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     this.service = settings.service;
     this.#telemetry = new AgentTelemetry(this.#ledger, this.service);
     const warn = (message: string): void => this.#warn(message);
-    this.#adapters = new Adapters(this.#ledger, warn, settings.break !== 'never');
+    const fault = (where: string, error: unknown): void => this.#fault(where, error);
+    this.#adapters = new Adapters(this.#ledger, {
+      warn,
+      fault,
+      breaks: settings.break !== 'never',
+    });
     this.#uplinks = new Uplinks(this.#ledger, settings, {
       notice: (notice) => {
         if (this.#incidents.notice(notice)) breakVictim(this.#ledger, notice, settings.break);
@@ -74,6 +93,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
       overview: (query) => overviewOf(this.#ledger, this.#resources.list(), query),
       survey: (recorder) => survey(this.#ledger, this.#channels.list(), recorder),
       warn,
+      fault,
     });
     this.#ledger.observer = new Relevance(this.#ledger, settings, (event) => {
       if (this.#closing) return;
@@ -83,7 +103,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     });
     this.#unhook = hookProcess({
       beforeExit: () => this.#checkAtExit(),
-      exit: () => this.#uplinks.sayGoodbye(),
+      exit: () => this.#uplinks.sayGoodbye(false),
     });
   }
 
@@ -177,9 +197,24 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
   }
 
   close(): Promise<void> {
+    return this.#close(false);
+  }
+
+  /** After a fault the books may be wrong, and a wrong verdict is worse than none. */
+  #fault(where: string, error: unknown): void {
+    if (this.#closing) return;
+    printWarning(
+      `disabled after a fault in ${where} (${messageOf(error)}). The application goes on unwatched.`,
+    );
+    void this.#close(true);
+  }
+
+  #close(disabled: boolean): Promise<void> {
     if (this.#closing) return this.#closing;
+    // Set first, since an undo may fault.
+    this.#closing = Promise.resolve();
     this.#ledger.observer = undefined;
-    this.#uplinks.sayGoodbye();
+    this.#uplinks.sayGoodbye(disabled);
     this.#adapters.close();
     this.#incidents.close();
     this.#unhook();

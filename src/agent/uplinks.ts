@@ -10,7 +10,6 @@ import { defer, keepAlive } from '../transport/system-clock.js';
 import type { SendUp, Session, Uplink, UplinkHost } from '../transport/uplink.js';
 import type { Clock } from '../util/clock.js';
 import { first } from '../util/collections.js';
-import { messageOf } from '../util/errors.js';
 import { gatherEvidence } from './await-chains.js';
 import { capturer } from './capture.js';
 import { asControl } from './context.js';
@@ -36,6 +35,7 @@ export interface UplinksOwner {
   survey(recorder: Recorder): void;
   overview(query: OverviewQuery): Promise<Overview>;
   warn(message: string): void;
+  fault(where: string, error: unknown): void;
 }
 
 /** Someone who awaits `ready` has asked to wait, but a missing coordinator must not hold them long. */
@@ -123,8 +123,8 @@ export class Uplinks implements Directory {
   }
 
   /** Without it, a coordinator cannot tell an agent that is done from one that is cut off. */
-  sayGoodbye(): void {
-    this.#tell({ type: 'goodbye', tallies: countedTallies(this.ledger) });
+  sayGoodbye(disabled: boolean): void {
+    this.#tell({ type: 'goodbye', tallies: countedTallies(this.ledger), disabled });
   }
 
   /** The event loop has emptied. If for good, whatever stands still stays so, and nothing is inferred. */
@@ -207,6 +207,7 @@ export class Uplinks implements Directory {
       }),
       joined: (send) => this.#session(sessions, send),
       warn: this.owner.warn,
+      fault: (error) => this.owner.fault('the embedded coordinator', error),
     };
   }
 
@@ -217,7 +218,7 @@ export class Uplinks implements Directory {
       if (remote) countMessage('agent', 'sent', message.type);
       transmit(to, message);
     };
-    const failed = (error: unknown): void => owner.warn(`a wave failed (${messageOf(error)}).`);
+    const failed = (error: unknown): void => owner.fault('a wave', error);
     const source = new LedgerSource(ledger, {
       ...settings,
       relevant: (watch) => joined.responder.relevant(watch),

@@ -123,7 +123,7 @@ export class Initiator {
         this.#deadlocks.request([instance]);
         break;
       case 'goodbye':
-        this.leave(instance, { goodbye: message.tallies });
+        this.leave(instance, message.disabled ? 'silent' : { goodbye: message.tallies });
         break;
       case 'listening':
         this.roster.readdress(member, message.addresses);

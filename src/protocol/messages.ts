@@ -101,6 +101,8 @@ export interface Unwatch {
 export interface Goodbye {
   type: 'goodbye';
   tallies: Tally[];
+  /** It has had a fault. Its process goes on, so it must not be taken for idle. */
+  disabled?: boolean | undefined;
 }
 
 /** An agent starts a snapshot. Agents open no port, so their coordinator carries the waves. */

@@ -13,7 +13,11 @@ export class EmbeddedUplink implements Uplink {
     const hello = host.hello();
     const deliver = (receive: () => void): void =>
       defer(() => {
-        if (!this.#closed) receive();
+        try {
+          if (!this.#closed) receive();
+        } catch (error) {
+          host.fault(error);
+        }
       });
     this.initiator = new Initiator({
       ...INITIATOR_DEFAULTS,

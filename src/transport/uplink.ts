@@ -17,6 +17,7 @@ export interface UplinkHost {
   hello(): Hello;
   joined(send: SendUp): Session;
   warn(message: string): void;
+  fault(error: unknown): void;
 }
 
 /** An agent's way to one coordinator. */

@@ -21,6 +21,7 @@ export class WebSocketUplink implements Uplink {
   #cancelTimer: Cancel | undefined;
   #missedHeartbeats = 0;
   #retryMs = RETRY_MIN_MS;
+  #joinedBefore = false;
   #closed = false;
 
   constructor(
@@ -54,7 +55,10 @@ export class WebSocketUplink implements Uplink {
     this.#socket = socket;
     this.#missedHeartbeats = 0;
     this.#beat(socket);
-    socket.on('open', () => sendMessage(socket, this.host.hello()));
+    socket.on('open', () => {
+      const hello = this.host.hello();
+      sendMessage(socket, { ...hello, rejoining: hello.rejoining || this.#joinedBefore });
+    });
     socket.on('ping', () => {
       this.#missedHeartbeats = 0;
     });
@@ -93,6 +97,7 @@ export class WebSocketUplink implements Uplink {
     if (message.type !== 'welcome') this.#session?.receive(undefined, message);
     else if (!this.#session && !this.#closed) {
       this.#retryMs = RETRY_MIN_MS;
+      this.#joinedBefore = true;
       this.#session = this.host.joined((_, reply) => sendMessage(socket, reply));
     }
   }
