@@ -134,10 +134,23 @@ export interface Resource {
   clearWaits(): void;
 }
 
+/**
+ * Another name that both ends can give a call, for when something between them changes its key.
+ * `connection`, and an `id` that its task did not arrive with, are exact if nothing else has them.
+ */
+export interface CallAlias {
+  key: string;
+  by: 'connection' | 'id' | 'content';
+  /** For an `id`: the part that may be forwarded, whatever the call. Hash it, like the key. */
+  token?: string | undefined;
+}
+
 /** How a call finds the task that handles it. Both ends must arrive at the same key on their own. */
 export interface Link {
   /** Unique in the whole system. Called only when a wave asks; `undefined` means not known (yet). */
   key(): string | undefined;
+  /** Tried in this order if no handler has the key. Called only when a wave asks. */
+  aliases?(): readonly CallAlias[];
   /** Where the call went, as the receiver gave it to `channel.listen`. */
   address?(): string | undefined;
   /** True once the response has begun to arrive. A snapshot asks this, and `key`, even after the call. */

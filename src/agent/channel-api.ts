@@ -1,4 +1,11 @@
-import type { AdapterOptions, Hold, Resource, Wait, WaitOptions } from './adapter-api.js';
+import type {
+  AdapterOptions,
+  CallAlias,
+  Hold,
+  Resource,
+  Wait,
+  WaitOptions,
+} from './adapter-api.js';
 
 /** A request, delivery or job that has arrived. */
 export interface Task {
@@ -61,6 +68,8 @@ export interface ReceiveOptions extends MessageOptions {
   name: string | (() => string);
   /** The key that the caller's link gives. Called only when a wave asks. */
   key?: (() => string | undefined) | undefined;
+  /** The aliases that the caller's link may give. Called only when a wave asks. */
+  aliases?: (() => readonly CallAlias[]) | undefined;
   /** True once the caller no longer depends on this task. It must never turn false again. */
   answered?: (() => boolean) | undefined;
   /** It has arrived, but counts as received only at `task.received()`, as after body parsing. */

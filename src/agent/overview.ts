@@ -5,7 +5,7 @@ import { take } from '../util/collections.js';
 import { gatherEvidence } from './await-chains.js';
 import { type Ledger, textOf } from './ledger/ledger.js';
 import type { ResourceRecord } from './ledger/resource.js';
-import type { TaskRecord, WaitRecord } from './ledger/task.js';
+import type { WaitRecord } from './ledger/task.js';
 
 const RESOURCES_MAX = 200;
 const TASKS_MAX = 1000;
@@ -29,7 +29,7 @@ async function describeTasks(ledger: Ledger): Promise<TaskOverview[]> {
     chosen.sort((a, b) => a.serial - b.serial).map((task) => [task, waitsOf(task.waits)]),
   );
   const loose = waitsOf(ledger.looseWaits);
-  const reached = { resources: [], tasks, handlers: new Set<TaskRecord>(), claims: [] };
+  const reached = { resources: [], tasks, handlers: new Map(), callers: [], claims: [] };
   const evidence = await gatherEvidence(reached, ledger.clock.now, loose);
   const describe = (waits: WaitRecord[]): TaskOverview['waits'] =>
     waits.map((wait) => ({

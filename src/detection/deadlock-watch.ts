@@ -2,7 +2,7 @@ import type { Target } from '../protocol/entries.js';
 import { LIMITS } from '../protocol/limits.js';
 import type { Query, Report } from '../protocol/messages.js';
 import type { Signal } from '../protocol/telemetry.js';
-import { findDeadlocks, hasLead } from './deadlocks.js';
+import { findDeadlocks, leadsOf } from './deadlocks.js';
 import { describeDeadlock, type Finding } from './describe.js';
 import { withEmitters } from './emitters.js';
 import type { Outcome, Watch } from './evaluator.js';
@@ -72,16 +72,18 @@ export class DeadlockWatch implements Watch {
 
   /** The first wave proves nothing, but it tells whether stacks are worth capturing. */
   second(reports: Report[]): Query {
-    this.#follow(reports);
-    return this.#query(examine(new Picture(reports), []).found.some((hint) => this.#isNews(hint)));
+    const picture = new Picture(reports, this.#keys);
+    this.#follow(reports, picture, []);
+    return this.#query(examine(picture, []).found.some((hint) => this.#isNews(hint)));
   }
 
   conclude(reports: Report[]): Outcome {
-    const picture = new Picture(reports);
+    const picture = new Picture(reports, this.#keys);
     const openBefore = [...this.book.open.keys()].join();
     this.book.resolve(reports);
     const { found, dueInMs } = examine(picture, picture.dirty);
-    const lead = this.#keys.size < LIMITS.keys && hasLead(picture, this.#keys);
+    const leads = leadsOf(picture);
+    const lead = leads.length > 0 && this.#keys.size < LIMITS.keys;
     const unexplained = !this.#explained && found.some((finding) => this.#isNews(finding));
     // A lead may show a stall to be a deadlock, and in any case shows more of what it waits for.
     const ripe = found.filter(({ incident }) => incident.kind !== 'stall' || !lead);
@@ -91,7 +93,7 @@ export class DeadlockWatch implements Watch {
     const openMs = this.book.open.size > 0 ? RECHECK_MS : Infinity;
     const recheckInMs = Math.min(dueInMs, openMs, suspicionMs ?? Infinity);
 
-    this.#follow(reports);
+    this.#follow(reports, picture, leads);
     for (const { instance, waits } of reports) {
       if (waits?.tasks.length || waits?.resources.length) this.#suspects.add(instance);
       else this.#suspects.delete(instance);
@@ -108,10 +110,10 @@ export class DeadlockWatch implements Watch {
     return !known || (known.kind === 'deadlock' && known.verdict !== 'confirmed');
   }
 
-  #follow(reports: readonly Report[]): void {
+  #follow(reports: readonly Report[], picture: Picture, leads: string[]): void {
     // An open incident's tasks must stay in view even while an agent upstream of them is silent.
     const open = [...this.book.open.values()].flatMap((entry) => entry.keys);
-    const found = reports.flatMap(lockKeys).concat(reports.flatMap(calls).map((call) => call.key));
+    const found = reports.flatMap(lockKeys).concat([...picture.links.wanted], leads);
     this.#keys = new Set([...new Set(open.concat(found))].slice(0, LIMITS.keys));
   }
 

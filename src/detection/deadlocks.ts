@@ -15,7 +15,7 @@ export function isInferred(node: Node): boolean {
     case 'task':
       return !node.task.waits.some((wait) => wait.awaited === 'seen');
     case 'wait':
-      return false;
+      return node.guess !== undefined;
     case 'resource':
       return node.resource.doubt !== undefined;
     case 'hold':
@@ -29,7 +29,7 @@ export function isInferred(node: Node): boolean {
  */
 export function findDeadlocks(picture: Picture, free: readonly number[]): Deadlock[] {
   const { graph, nodes } = picture;
-  const unknown = free.concat(picture.unlinked.map(({ node }) => node));
+  const unknown = free.concat(picture.leads.map(({ node }) => node));
   const stuck = graph.reduce(unknown);
   const suspected = graph.cores(stuck);
   if (suspected.length === 0) return [];
@@ -64,13 +64,14 @@ export function blockedBehind(picture: Picture, { core, affected }: Deadlock): n
   return Math.max(0, sumOf(resources, (resource) => resource.waiters) - own.length);
 }
 
-/** Whether the clean entries could still close a cycle through calls that nobody was asked about. */
-export function hasLead(picture: Picture, asked: ReadonlySet<string>): boolean {
-  const leads = picture.unlinked.filter(({ key }) => !asked.has(key)).map(({ node }) => node);
-  if (leads.length === 0) return false;
-  const deadEnds = picture.unlinked.filter(({ key }) => asked.has(key)).map(({ node }) => node);
-  const stuck = picture.graph.reduce(picture.dirty.concat(deadEnds));
+/** The keys to ask about next: those through which the clean entries could still close a cycle. */
+export function leadsOf(picture: Picture): string[] {
+  const { graph, leads, lines } = picture;
+  if (leads.length === 0) return [];
   // The waiter that closes the cycle may lie beyond a lead, so a stuck line is reason enough.
-  const behind = picture.graph.behind(leads, stuck);
-  return picture.lines.some((line) => behind.has(line));
+  const stuck = graph.reduce(picture.dirty);
+  const reached = new Set(lines.filter((line) => stuck[line]));
+  for (const node of reached)
+    for (const next of graph.successors(node)) if (stuck[next]) reached.add(next);
+  return leads.filter(({ node }) => reached.has(node)).flatMap(({ keys }) => keys);
 }

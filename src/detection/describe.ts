@@ -1,4 +1,4 @@
-import type { ResourceEntry, WaitEntry } from '../protocol/entries.js';
+import { CALLER_KEY, type ResourceEntry } from '../protocol/entries.js';
 import type {
   Incident,
   IncidentHold,
@@ -48,19 +48,31 @@ export function describeResource(report: Report, resource: ResourceEntry): Incid
   };
 }
 
-function describeWait(picture: Picture, { label, target, stack = [] }: WaitEntry): IncidentWait {
+function describeWait({ wait: { label, target, stack = [] }, handler }: Of<'wait'>): IncidentWait {
   const wait: IncidentWait = { kind: target.kind, label, tasks: [], stack };
   if (stack[0]) wait.site = stack[0];
   if (target.kind === 'slot') wait.resource = target.resource;
   if (target.kind === 'tasks') wait.tasks = target.tasks;
-  const handler = target.kind === 'call' ? picture.handler(target.key) : undefined;
-  if (handler) wait.tasks = [handler.task.id];
+  if (handler) wait.tasks = [handler.id];
   return wait;
 }
 
+const GUESSES = {
+  connection: 'by a client address that others share',
+  id: 'by a request id that is forwarded or not unique',
+  content: 'by method and path alone',
+} as const;
+
 function describeInference(picture: Picture, node: Node): Inference {
   const { service } = node.report;
-  if (node.kind === 'task' || node.kind === 'wait') {
+  if (node.kind === 'wait') {
+    const call = `${service} ${node.task.name} calls ${node.wait.label}`;
+    return {
+      kind: 'link',
+      message: `${call}, and its handler was matched ${GUESSES[node.guess ?? 'content']}`,
+    };
+  }
+  if (node.kind === 'task') {
     const who = `${service} ${node.task.name}`;
     const raced = node.task.waits.find((wait) => wait.awaited === 'race');
     const label = (raced ?? node.task.waits[0])?.label;
@@ -92,7 +104,7 @@ export function describeTasks(picture: Picture, nodes: readonly number[]): Incid
     ...(task.ended && { ended: true }),
     ...(task.trace && { trace: task.trace }),
     holds: (holdsOf.get(task.id) ?? []).map(describeHold),
-    waits: (waitsOf.get(task.id) ?? []).map(({ wait }) => describeWait(picture, wait)),
+    waits: (waitsOf.get(task.id) ?? []).map(describeWait),
   }));
 }
 
@@ -105,7 +117,15 @@ export function describeHold({
 
 export function keysOf(picture: Picture, nodes: readonly number[]): string[] {
   return [
-    ...picture.select('task', nodes).flatMap(({ task }) => task.serves ?? []),
+    ...picture
+      .select('task', nodes)
+      .flatMap(({ task }) =>
+        [
+          task.serves ?? [],
+          task.aliases ?? [],
+          (task.aliases ?? []).map((key) => CALLER_KEY + key),
+        ].flat(),
+      ),
     ...picture.select('resource', nodes).flatMap(({ resource }) => resource.heldBy ?? []),
   ];
 }

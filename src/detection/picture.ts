@@ -1,19 +1,24 @@
-import type { HoldEntry, ResourceEntry, TaskEntry, WaitEntry } from '../protocol/entries.js';
+import type { Alias, HoldEntry, ResourceEntry, TaskEntry, WaitEntry } from '../protocol/entries.js';
 import type { Report } from '../protocol/messages.js';
 import { getOrCreate, sumOf } from '../util/collections.js';
+import { Links } from './links.js';
 import { WaitGraph } from './wait-graph.js';
 
 export type Node =
   | { kind: 'task'; report: Report; task: TaskEntry }
-  | { kind: 'wait'; report: Report; task: TaskEntry; wait: WaitEntry }
+  | {
+      kind: 'wait';
+      report: Report;
+      task: TaskEntry;
+      wait: WaitEntry;
+      handler?: TaskEntry;
+      guess?: Alias['by'] | undefined;
+    }
   /** A demand for some number of a resource's slots. */
   | { kind: 'resource'; report: Report; resource: ResourceEntry }
   | { kind: 'hold'; report: Report; resource: ResourceEntry; hold: HoldEntry };
 
 export type Of<K extends Node['kind']> = Extract<Node, { kind: K }>;
-
-/** Marks a key that two handlers claim, which therefore names neither. */
-const AMBIGUOUS = -1;
 
 /**
  * One wave's reports as a wait graph. A node with no need can move, which is how everything unknown
@@ -23,19 +28,23 @@ export class Picture {
   readonly graph = new WaitGraph();
   readonly nodes: Node[] = [];
   readonly dirty: number[] = [];
-  /** Calls and locks whose handler or holder is not in the reports. They are drawn stuck, for the caller to free. */
-  readonly unlinked: { node: number; key: string }[] = [];
+  /** Calls and locks that need keys which the wave did not name. They are drawn stuck, for the caller to free. */
+  readonly leads: { node: number; keys: string[] }[] = [];
+  readonly links: Links;
   /** A node for each contended resource, whether or not a reported task waits for it. */
   readonly lines: number[];
   readonly #tasks = new Map<string, number>();
-  readonly #handlers = new Map<string, number>();
   readonly #resources = new Map<string, { report: Report; resource: ResourceEntry }>();
   readonly #claims = new Map<string, { report: Report; hold: HoldEntry } | undefined>();
   readonly #servers = new Map<string, string[]>();
   readonly #holds = new Map<string, number>();
   readonly #demands = new Map<string, Map<number, number>>();
 
-  constructor(reports: readonly Report[]) {
+  constructor(
+    reports: readonly Report[],
+    private readonly asked: ReadonlySet<string>,
+  ) {
+    this.links = new Links(reports, asked);
     for (const report of reports) {
       for (const task of report.waits?.tasks ?? []) this.#addTask(report, task);
       for (const resource of report.waits?.resources ?? []) {
@@ -71,10 +80,6 @@ export class Picture {
     return this.nodes[this.#tasks.get(id ?? '') ?? -1] as Of<'task'> | undefined;
   }
 
-  handler(key: string): Of<'task'> | undefined {
-    return this.nodes[this.#handlers.get(key) ?? -1] as Of<'task'> | undefined;
-  }
-
   /** Each agent that waits for a shared lock reports it, with its own part of the line. */
   #addResource(report: Report, resource: ResourceEntry): void {
     for (const key of resource.serves ?? [])
@@ -100,8 +105,6 @@ export class Picture {
       task.dirty,
     );
     this.#tasks.set(task.id, node);
-    if (task.serves === undefined) return;
-    this.#handlers.set(task.serves, this.#handlers.has(task.serves) ? AMBIGUOUS : node);
   }
 
   #addWait(node: Of<'wait'>): number {
@@ -116,20 +119,24 @@ export class Picture {
           target.tasks.map((id) => this.#tasks.get(id)),
         );
       case 'call': {
-        const handler = this.#handlers.get(target.key);
-        if (handler === AMBIGUOUS) return this.#add(node, 0);
-        if (handler !== undefined) return this.#addThreshold(node, 1, [handler]);
-        return this.#addUnlinked(node, target.key);
+        const link = this.links.resolve(target);
+        if (!link) return this.#add(node, 0);
+        if ('ask' in link) return this.#addLead(node, link.ask);
+        return this.#addThreshold({ ...node, ...link }, 1, [this.#tasks.get(link.handler.id)]);
       }
       case 'unknown':
         return this.#add(node, 0);
     }
   }
 
-  #addUnlinked(node: Node, key: string): number {
+  #addLead(node: Node, keys: string[]): number {
     const index = this.#add(node, 1);
-    this.unlinked.push({ node: index, key });
+    this.leads.push({ node: index, keys });
     return index;
+  }
+
+  #addUnlinked(node: Node, key: string): number {
+    return this.asked.has(key) ? this.#add(node, 0) : this.#addLead(node, [key]);
   }
 
   /** A successor that is missing counts as one that can move. */

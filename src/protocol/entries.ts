@@ -6,10 +6,24 @@ import type { Nominations, Signal, TraceIds } from './telemetry.js';
  * it has changed since this evaluation's first wave; in a first wave, all are.
  */
 
+/** Another name for a call. If `exact`, and nothing else has it, it is as good as the call's key. */
+export interface Alias {
+  key: string;
+  by: 'connection' | 'id' | 'content';
+  exact: boolean;
+}
+
+export interface CallTarget {
+  kind: 'call';
+  key?: string | undefined;
+  aliases?: Alias[] | undefined;
+  address?: string | undefined;
+}
+
 export type Target =
   | { kind: 'slot'; resource: string; weight: number }
   | { kind: 'tasks'; tasks: string[]; need: number }
-  | { kind: 'call'; key: string; address?: string | undefined }
+  | CallTarget
   | { kind: 'unknown' };
 
 /** `race`: awaited through `Promise.race` or `Promise.any`, which another branch may win. */
@@ -39,6 +53,8 @@ export interface TaskEntry {
   /** Present when the wave asked to `explain`, like `waitedMs`: the age of its newest slot request. */
   trace?: TraceIds | undefined;
   waitedMs?: number | undefined;
+  /** The aliases that the wave named it by. */
+  aliases?: string[] | undefined;
   /** All of its pending waits. A list that had to be cut includes one of unknown target. */
   waits: WaitEntry[];
 }
@@ -59,6 +75,9 @@ export interface HoldEntry {
 /** Keys name the holder of a shared lock, or the consumers of a queue, or else a handler. */
 export const LOCK_KEY = 'lock:';
 export const QUEUE_KEY = 'queue:';
+export const ALIAS_KEY = 'alias:';
+/** Before a key or an alias, it asks who is making that call. */
+export const CALLER_KEY = 'caller:';
 
 /** A hold that answers to a key of a shared lock. */
 export interface ClaimEntry {
@@ -104,6 +123,8 @@ export interface WaitsReading {
   tasks: TaskEntry[];
   resources: ResourceEntry[];
   claims: ClaimEntry[];
+  /** Each caller key of the wave, once for every call that has it. */
+  callers?: string[] | undefined;
   suspectAfterMs: number;
   stallAfterMs: number;
   break: Consent;

@@ -65,7 +65,7 @@ export interface IncidentTask {
 
 /** Something that a `suspected` verdict assumes. */
 export interface Inference {
-  kind: 'not-awaited' | 'race' | 'manual-hold' | 'resource';
+  kind: 'not-awaited' | 'race' | 'manual-hold' | 'resource' | 'link';
   message: string;
 }
 

@@ -36,6 +36,7 @@ const task: Schema<TaskEntry> = v.object({
   serves: v.optional(id),
   trace,
   waitedMs: v.optional(amount),
+  aliases: v.optional(ids),
   waits: v.array(
     v.object({
       id,
@@ -43,7 +44,16 @@ const task: Schema<TaskEntry> = v.object({
       target: v.variant('kind', [
         v.object({ kind: v.literal('slot'), resource: id, weight: amount }),
         v.object({ kind: v.literal('tasks'), tasks: ids, need: count }),
-        v.object({ kind: v.literal('call'), key: id, address: v.optional(id) }),
+        v.object({
+          kind: v.literal('call'),
+          key: v.optional(id),
+          aliases: v.optional(
+            v.array(
+              v.object({ key: id, by: v.picklist(['connection', 'id', 'content']), exact: flag }),
+            ),
+          ),
+          address: v.optional(id),
+        }),
         v.object({ kind: v.literal('unknown') }),
       ]),
       awaited: v.optional(v.picklist(['seen', 'race', 'unseen'])),
@@ -161,6 +171,7 @@ const report: Schema<Report> = v.object({
     v.object({
       tasks: v.array(task),
       resources: v.array(resource),
+      callers: v.optional(ids),
       claims: v.array(v.object({ key: id, hold })),
       suspectAfterMs: amount,
       stallAfterMs: amount,
@@ -219,7 +230,7 @@ export const incidentSchema: Schema<Incident> = v.object({
   blockedBehind: count,
   inferences: v.array(
     v.object({
-      kind: v.picklist(['not-awaited', 'race', 'manual-hold', 'resource']),
+      kind: v.picklist(['not-awaited', 'race', 'manual-hold', 'resource', 'link']),
       message: text,
     }),
   ),

@@ -60,6 +60,7 @@ export class Cluster {
   readonly sent: { type: string; to: string | undefined; evaluation: number }[] = [];
   onIncident: (incident: Incident) => void = () => {};
   onSurvey: (ledger: Ledger, recorder: Recorder) => void = () => {};
+  onSecondWave: (instance: string) => void = () => {};
   readonly #unserved = new Map<string | undefined, { evaluation: number }[]>();
 
   constructor(
@@ -172,6 +173,7 @@ export class Cluster {
         this.#unserved.delete(to);
       }
       session.responder.receive(from, message);
+      if (message.follows !== undefined) this.onSecondWave(to);
     };
     this.clock.after(this.random.delay(this.options.delayMs), deliver);
   }

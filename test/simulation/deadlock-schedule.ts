@@ -23,6 +23,7 @@ const NEAR_MISSES: Overrides = {
   nesting: 0,
   suspicion: true,
   capacity: 1,
+  proxied: 0,
 };
 
 const idsOf = (tasks: Iterable<{ id: string }>) => new Set([...tasks].map((task) => task.id));
@@ -43,6 +44,7 @@ export function runDeadlockSchedule(seed: number, overrides: Overrides = {}) {
     inferred: random.pick([0, 0, 0.3]),
     nesting: random.pick([0, 0, 0.1, 0.5]),
     suspicion: random.chance(0.3),
+    proxied: random.pick([0, 0, 0.5]),
     ...(seed % 2 === 1 && NEAR_MISSES),
     initiators: overrides.faults ? random.int(1, 2) : 1,
     ...overrides,

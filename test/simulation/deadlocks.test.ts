@@ -47,7 +47,13 @@ describe('control messages', () => {
   test('reachable mode takes at most 4r, and leaves the other agents alone', () => {
     const reached: number[] = [];
     forSeeds(100, (seed) => {
-      const overrides = { reach: 'reachable', topology: 'star', agents: 30, algorithm: 'bounded' };
+      const overrides = {
+        reach: 'reachable',
+        topology: 'star',
+        agents: 30,
+        proxied: 0,
+        algorithm: 'bounded',
+      };
       // The first two evaluations greet the agents that have joined.
       for (const messages of evaluationsOf(seed, overrides).slice(2)) {
         const waves = messages.filter((message) => message.type !== 'request');

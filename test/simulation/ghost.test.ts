@@ -79,7 +79,7 @@ test('the ghost deadlock is reported for no placing of the two waves', () => {
   for (let barrier = 0; barrier <= RUN.length; barrier++) {
     const [ones, twos, threes] = reportsAfter(barrier);
     for (const reports of ones.flatMap((a) => twos.flatMap((b) => threes.map((c) => [a, b, c])))) {
-      const picture = new Picture(reports);
+      const picture = new Picture(reports, new Set());
       expect(findDeadlocks(picture, picture.dirty)).toHaveLength(0);
       ghosts += findDeadlocks(picture, []).length;
     }

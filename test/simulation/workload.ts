@@ -30,6 +30,8 @@ export interface WorkloadOptions {
    * whatever the first showed, so the dirty bits alone keep ghosts out.
    */
   suspicion: boolean;
+  /** The share of calls that go through a proxy. */
+  proxied: number;
   /** Overrides the random capacities. */
   capacity?: number;
 }
@@ -42,6 +44,8 @@ export class Workload {
   onStep: Done = () => {};
   readonly #resources = new Map<Ledger, Resource[]>();
   readonly #crashed = new Set<Ledger>();
+  /** Each with its caller's instance. */
+  readonly #nearMisses = new Map<Done, string>();
   #calls = 0;
 
   constructor(
@@ -49,6 +53,12 @@ export class Workload {
     private readonly options: WorkloadOptions,
   ) {
     for (const { ledger } of cluster.agents.values()) this.add(ledger);
+    // The worst moment for one is between two readings of the same wave.
+    cluster.onSecondWave = (instance) => {
+      for (const [miss, caller] of this.#nearMisses) {
+        if (caller === instance && cluster.random.chance(0.3)) this.#later(20, miss);
+      }
+    };
     if (options.suspicion) this.#later(0, () => this.#suspicion(this.#anyLedger()));
     for (let count = 0; count < options.requests; count++) {
       this.#later(options.stepMs * 3, () => {
@@ -240,12 +250,23 @@ export class Workload {
     const drawn = this.#anyLedger();
     const ledger = drawn === wait.record.ledger ? this.#anyLedger() : drawn;
     const key = `call ${this.#calls++}`;
-    wait.record.link({ key: () => key, address: () => ledger.instance });
+    // Through a proxy the two ends see different connections, and share only an id.
+    const proxied = this.cluster.random.chance(this.options.proxied);
+    const aliases = () => (proxied ? [{ key, by: 'id' as const, token: key }] : []);
+    wait.record.link({
+      key: () => key,
+      aliases,
+      address: () => (proxied ? 'proxy' : ledger.instance),
+    });
     this.#maybeTimeOut(wait, wait.end);
     this.#later(stepMs, () => {
       const handler = this.#task(ledger, 'handler');
       let answered = false;
-      handler.record.serving = { key: () => key, answered: () => answered };
+      handler.record.serving = {
+        key: () => (proxied ? `proxied ${key}` : key),
+        aliases,
+        answered: () => answered,
+      };
       wait.tasks = { running: new Set([handler]), need: 1 };
       const answer = () => {
         if (answered) return;
@@ -263,11 +284,14 @@ export class Workload {
         return this.#program(handler, depth - 1, finish);
       }
       // A near miss: the caller gives up just before its slow handler begins to wait.
-      this.#later(stepMs * 20, () => {
+      const miss = () => {
+        if (!this.#nearMisses.delete(miss)) return;
         wait.end();
         if (depth > 1) this.#operation(handler, depth - 1, 'seen', finish);
         else finish();
-      });
+      };
+      this.#nearMisses.set(miss, wait.record.ledger.instance);
+      this.#later(stepMs * 20, miss);
     });
   }
 

@@ -1,16 +1,15 @@
 import { LOCK_KEY } from '../../protocol/entries.js';
 import { LIMITS } from '../../protocol/limits.js';
+import { findHandlers, type Handlers } from './call-keys.js';
 import { attempt, type Ledger } from './ledger.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 import type { TaskRecord, WaitRecord } from './task.js';
 
 /** The part of a ledger that could lie on a cycle. */
-export interface Reached {
+export interface Reached extends Handlers {
   resources: ResourceRecord[];
   /** Each with its waits, or with undefined if they are too many to report. */
   tasks: Map<TaskRecord, WaitRecord[] | undefined>;
-  /** Those of the tasks that have yet to answer a call that the wave named. */
-  handlers: Set<TaskRecord>;
   claims: [key: string, hold: HoldRecord][];
 }
 
@@ -26,19 +25,6 @@ function findClaims(ledger: Ledger, keys: ReadonlySet<string>): Reached['claims'
   return claims;
 }
 
-function findHandlers(ledger: Ledger, keys: ReadonlySet<string>): Set<TaskRecord> {
-  const handlers = new Set<TaskRecord>();
-  if (keys.size === 0) return handlers;
-  for (const task of ledger.tasks) {
-    const { serving } = task;
-    if (!serving || task.ended) continue;
-    task.key ??= attempt(serving.key);
-    if (task.key === undefined || !keys.has(task.key)) continue;
-    if (!serving.answered || attempt(serving.answered) === false) handlers.add(task);
-  }
-  return handlers;
-}
-
 /** Walks from the holders of contended resources, and from whoever `keys` name, to their children. */
 export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
   const resources: ResourceRecord[] = [];
@@ -52,8 +38,8 @@ export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
     resources.push(resource);
     for (const { task } of resource.holds) if (task) found.add(task);
   }
-  const handlers = findHandlers(ledger, keys);
-  for (const task of handlers) found.add(task);
+  const { handlers, callers } = findHandlers(ledger, keys);
+  for (const task of handlers.keys()) found.add(task);
   const claims = findClaims(ledger, keys);
   for (const [, { task }] of claims) if (task) found.add(task);
 
@@ -69,5 +55,5 @@ export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
     tasks.set(task, waits);
     for (const wait of waits) for (const child of wait.children ?? []) found.add(child);
   }
-  return { resources, tasks, handlers, claims };
+  return { resources, tasks, handlers, callers, claims };
 }

@@ -20,8 +20,11 @@ export class TaskRecord {
   timerSet = false;
   filter: RelevantFilter | undefined = undefined;
   /** Set for a handler: how its caller finds it. */
-  serving: Pick<ReceiveOptions, 'key' | 'answered'> | undefined = undefined;
+  serving: Pick<ReceiveOptions, 'key' | 'aliases' | 'answered'> | undefined = undefined;
   key: string | undefined = undefined;
+  aliases: string[] | undefined = undefined;
+  /** The task that began it all, which knows what the request arrived with. */
+  readonly root: TaskRecord;
 
   constructor(
     readonly ledger: Ledger,
@@ -31,6 +34,7 @@ export class TaskRecord {
     public parent: TaskRecord | undefined,
   ) {
     this.serial = this.version = ledger.tick();
+    this.root = parent?.root ?? this;
     this.startedAt = ledger.clock.now();
     ledger.admit(ledger.tasks, this);
   }

@@ -13,6 +13,7 @@ import { NO_TASK } from '../../protocol/entries.js';
 import type { Site } from '../../protocol/incident.js';
 import { shorten } from '../../protocol/limits.js';
 import { first, getOrCreate } from '../../util/collections.js';
+import { aliasesOfCall } from './call-keys.js';
 import { attempt, type Ledger, textOf } from './ledger.js';
 import { type Reached, reach } from './reach.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
@@ -106,8 +107,9 @@ export class WaitsReader {
         return { kind: 'tasks', tasks: children.map((task) => ledger.idOf(task)), need: wait.need };
       }
       const key = attempt(() => call?.key());
-      if (key === undefined) return { kind: 'unknown' };
-      return { kind: 'call', key, address: attempt(() => call?.address?.()) };
+      const aliases = call && aliasesOfCall(wait);
+      if (key === undefined && !aliases?.length) return { kind: 'unknown' };
+      return { kind: 'call', key, aliases, address: attempt(() => call?.address?.()) };
     };
     const waitEntry = (wait: WaitRecord): WaitEntry => ({
       id: ledger.idOf(wait),
@@ -128,6 +130,7 @@ export class WaitsReader {
         ended: task.ended,
         serves: reached.handlers.has(task) ? task.key : undefined,
         ...evidence?.task?.(task),
+        aliases: reached.handlers.get(task),
         waits: waits?.map(waitEntry) ?? [
           { id, label: `${task.waits?.size} operations`, target: { kind: 'unknown' } },
         ],
@@ -136,6 +139,7 @@ export class WaitsReader {
     return {
       tasks: [...reached.tasks].map(taskEntry),
       resources: reached.resources.map((resource) => this.#resource(resource, since, evidence)),
+      callers: reached.callers,
       claims: reached.claims.map(([key, hold]) => ({
         key,
         hold: this.#hold(hold, since, evidence),
