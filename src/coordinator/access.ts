@@ -1,9 +1,34 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
-import type { IncomingMessage } from 'node:http';
+import type { IncomingHttpHeaders } from 'node:http';
+import { BlockList, isIP } from 'node:net';
+import { LIMITS } from '../protocol/limits.js';
+import type { Arguments } from '../util/arguments.js';
 
+/** `error` never repeats anything from the request. */
 export interface Refusal {
   status: number;
   error: string;
+}
+
+const LOOPBACK = new BlockList();
+LOOPBACK.addSubnet('127.0.0.0', 8);
+LOOPBACK.addAddress('::1', 'ipv6');
+
+/** No name is looked up: whoever owns a name can point it at loopback. */
+export function isLoopback(host: string): boolean {
+  const family = isIP(host);
+  if (family === 0) return /^localhost\.?$/i.test(host);
+  return LOOPBACK.check(host, family === 6 ? 'ipv6' : 'ipv4');
+}
+
+export function checkToken(check: Arguments, token: string | undefined): void {
+  if (token === undefined) return;
+  check.text('token', token);
+  check.expect(
+    token.length <= LIMITS.tokenLength && !/[^ -~]|^ | $/.test(token),
+    `token to be at most ${LIMITS.tokenLength} printable ASCII characters with no space at either end, as it travels in a header`,
+    token,
+  );
 }
 
 function sameSecret(a: string, b: string): boolean {
@@ -11,13 +36,34 @@ function sameSecret(a: string, b: string): boolean {
   return timingSafeEqual(hash(a), hash(b));
 }
 
-/** Why this request may not be served, if it may not. */
-export function refusalOf(
-  request: IncomingMessage,
+/** Why the token is not the right one, if it is not. */
+export function tokenRefusal(
+  { authorization = '' }: IncomingHttpHeaders,
   token: string | undefined,
 ): Refusal | undefined {
-  if (token === undefined || sameSecret(request.headers.authorization ?? '', `Bearer ${token}`)) {
-    return undefined;
-  }
+  if (token === undefined || sameSecret(authorization, `Bearer ${token}`)) return undefined;
   return { status: 401, error: 'expected the token, as "Authorization: Bearer <token>"' };
+}
+
+/** Refuses what a foreign web page can make a browser send, by DNS rebinding or directly. */
+export function pageRefusal(
+  headers: IncomingHttpHeaders,
+  token: string | undefined,
+): Refusal | undefined {
+  const { host = '', origin } = headers;
+  const name = /^(?:\[([^\]]+)\]|([^:]+))(?::\d+)?$/.exec(host);
+  if (token === undefined && !isLoopback(name?.[1] ?? name?.[2] ?? '')) {
+    const error = 'expected a Host of localhost, 127.0.0.1 or [::1]; any other needs a token';
+    return { status: 403, error };
+  }
+  // A proxy may rewrite Host. A page that has the token is not foreign.
+  if (token !== undefined && !tokenRefusal(headers, token)) return undefined;
+  // An image or a script tag sends no Origin, yet would start a wave. Following a link is fine.
+  const embedded =
+    /^(cross|same)-site$/.test(String(headers['sec-fetch-site'])) &&
+    headers['sec-fetch-dest'] !== 'document';
+  const foreign =
+    origin !== undefined && origin.toLowerCase().replace(/^https?:\/\//, '') !== host.toLowerCase();
+  if (!embedded && !foreign) return undefined;
+  return { status: 403, error: "expected no Origin but the coordinator's own" };
 }

@@ -9,6 +9,7 @@ import { decode, toCoordinator } from '../protocol/schemas.js';
 import { systemClock } from '../transport/system-clock.js';
 import { CLOSE, HEARTBEAT_MS, refuse, sendMessage } from '../transport/websocket.js';
 import type { Cancel } from '../util/clock.js';
+import type { Log } from './log.js';
 
 interface Peer {
   socket: WebSocket;
@@ -27,7 +28,10 @@ export class AgentSockets {
   readonly #joined = new Map<string, Peer>();
   #cancelHeartbeat: Cancel = this.#beat();
 
-  constructor(private readonly initiator: Initiator) {}
+  constructor(
+    private readonly initiator: Initiator,
+    private readonly log: Log,
+  ) {}
 
   accept(request: IncomingMessage, stream: Duplex, head: Buffer): void {
     this.#server.handleUpgrade(request, stream, head, (socket) => {
@@ -94,6 +98,7 @@ export class AgentSockets {
     }
     if (fault === undefined) return;
     this.#leave(peer);
+    this.log({ event: 'refused', message: fault });
     refuse(peer.socket, fault);
   }
 

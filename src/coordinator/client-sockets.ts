@@ -7,6 +7,7 @@ import { decode } from '../protocol/schemas.js';
 import { refuse, sendMessage } from '../transport/websocket.js';
 import { messageOf } from '../util/errors.js';
 import type { WaitingOptions } from './coordinator-api.js';
+import type { Log } from './log.js';
 
 /** What a client may call. Each checks its own parameters. */
 export type Methods = Record<string, (params: never, waiting: WaitingOptions) => Promise<unknown>>;
@@ -15,7 +16,10 @@ export type Methods = Record<string, (params: never, waiting: WaitingOptions) =>
 export class ClientSockets {
   readonly #server = new WebSocketServer({ noServer: true, maxPayload: LIMITS.callBytes });
 
-  constructor(private readonly methods: Methods) {}
+  constructor(
+    private readonly methods: Methods,
+    private readonly log: Log,
+  ) {}
 
   accept(request: IncomingMessage, stream: Duplex, head: Buffer): void {
     this.#server.handleUpgrade(request, stream, head, (socket) => {
@@ -24,7 +28,9 @@ export class ClientSockets {
         try {
           this.#receive(socket, calls, decode(fromClient, String(data)));
         } catch (error) {
-          refuse(socket, `malformed message: ${messageOf(error)}`);
+          const message = `malformed message: ${messageOf(error)}`;
+          this.log({ event: 'refused', message });
+          refuse(socket, message);
         }
       });
       // The library closes the connection after an error.

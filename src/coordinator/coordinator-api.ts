@@ -7,10 +7,18 @@ import type { ServicesOption } from './predicates.js';
 export interface CoordinatorOptions {
   /** 0 picks a free one. Default: 7450. */
   port?: number | undefined;
-  /** Default: 127.0.0.1. */
+  /** Default: 127.0.0.1. Any that is not loopback needs a `token`. */
   host?: string | undefined;
   /** If set, agents and API clients must present it. */
   token?: string | undefined;
+  /** Serves https with this certificate and key, each the contents of a PEM file. */
+  tls?: { cert: string | Buffer; key: string | Buffer } | undefined;
+  /** A file that keeps the incidents across restarts. Default: they are kept in memory. */
+  history?: string | undefined;
+  /** A `nats://` URL. Agents that are given the same one are reached through it. */
+  nats?: string | URL | undefined;
+  /** Hears of joins, leaves, refusals and faults. Default: faults are printed to stderr. */
+  onLog?: ((entry: LogEntry) => void) | undefined;
   /** `reachable` reads only the agents that a suspect's calls lead to. Default: `all`. */
   reach?: 'all' | 'reachable' | undefined;
   /** `bounded` evaluates after relevant events only; `basic` never stops. Default: `bounded`. */
@@ -22,6 +30,13 @@ export interface CoordinatorOptions {
   /** Invariants to check from the start, by name. */
   invariants?: Record<string, Invariant> | undefined;
 }
+
+/** It never holds the token, nor any URL or header of a request. */
+export type LogEntry =
+  | { event: 'joined'; service: string; instance: string }
+  | { event: 'left'; service: string; instance: string; reason: 'goodbye' | 'closed' | 'silent' }
+  | { event: 'refused'; message: string; address?: string | undefined }
+  | { event: 'fault'; message: string };
 
 export interface Invariant extends SnapshotSettings {
   /** Must be true of every snapshot in which nothing is missing. */

@@ -23,6 +23,22 @@ export const LIMITS = {
   tasks: 1_000_000,
   openIncidents: 1_000,
   resolvedIncidents: 1_000,
+  /** The incidents that a history keeps, as JSON, and the size at which its file is rotated. */
+  historyBytes: 16 * 1024 * 1024,
+  historyFileBytes: 32 * 1024 * 1024,
+  /** What an agent may send before its hello is accepted. It has room for every address. */
+  helloBytes: 1024 * 1024,
+  /** Arrays and objects inside one another, in any message. */
+  nesting: 128,
+  /** Messages on one connection that answer no wave: each second, and in one burst. */
+  messagesPerSecond: 5_000,
+  messageBurst: 20_000,
+  /** What one coordinator serves at a time. */
+  agents: 10_000,
+  clients: 1_000,
+  requests: 256,
+  connections: 20_000,
+  tokenLength: 4_096,
 } as const;
 
 export function shorten(text: string): string {

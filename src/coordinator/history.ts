@@ -1,0 +1,80 @@
+import type { Incident } from '../protocol/incident.js';
+import { LIMITS } from '../protocol/limits.js';
+
+/** Where a coordinator keeps its incidents. A store loads what it holds before it is handed over. */
+export interface History {
+  /** Notes that an incident was raised, confirmed or resolved. Never throws. */
+  record(incident: Incident): void;
+  /** The given open incidents, then the past ones from the newest. */
+  list(open: readonly Incident[]): Incident[];
+  close(): Promise<void>;
+}
+
+interface Kept {
+  incident: Incident;
+  bytes: number;
+}
+
+/** Folds records into one entry for each incident. A lasting store replays its records into one. */
+export class MemoryHistory implements History {
+  /** From the oldest. An id can come back after its resolution, so a past one has a longer key. */
+  readonly #kept = new Map<string, Kept>();
+  readonly #startedAt = new Date().toISOString();
+  #bytes = 0;
+  #resolved = 0;
+
+  record(latest: Incident): void {
+    const openKey = `open ${latest.id}`;
+    // One that is found again after a restart began when it was first found.
+    const detectedAt = this.#kept.get(openKey)?.incident.detectedAt ?? latest.detectedAt;
+    const incident = { ...latest, detectedAt };
+    const key = latest.resolvedAt === undefined ? openKey : `past ${detectedAt} ${latest.id}`;
+    this.#drop(openKey);
+    this.#drop(key);
+    const bytes = Buffer.byteLength(JSON.stringify(incident));
+    this.#kept.set(key, { incident, bytes });
+    this.#bytes += bytes;
+    if (key !== openKey) this.#resolved += 1;
+    for (const [oldest, kept] of this.#kept) {
+      const full =
+        this.#bytes > LIMITS.historyBytes ||
+        this.#kept.size > LIMITS.resolvedIncidents + LIMITS.openIncidents;
+      if (oldest === key || (!full && this.#resolved <= LIMITS.resolvedIncidents)) break;
+      if (full || kept.incident.resolvedAt !== undefined) this.#drop(oldest);
+    }
+  }
+
+  /** What an earlier coordinator left open is `lost` until it is found again: its state is unknown. */
+  list(open: readonly Incident[]): Incident[] {
+    const ids = new Set(open.map(({ id }) => id));
+    const past = this.records()
+      .reverse()
+      .flatMap((incident): Incident | [] => {
+        if (incident.resolvedAt !== undefined) return incident;
+        if (ids.has(incident.id)) return [];
+        return { ...incident, resolvedAt: this.#startedAt, resolution: 'lost' };
+      });
+    const dated = open.map((incident) => ({
+      ...incident,
+      detectedAt: (this.#kept.get(`open ${incident.id}`)?.incident ?? incident).detectedAt,
+    }));
+    return [...dated, ...past];
+  }
+
+  /** The fewest records that replay to this history, from the oldest. */
+  records(): Incident[] {
+    return [...this.#kept.values()].map(({ incident }) => incident);
+  }
+
+  async close(): Promise<void> {
+    this.#kept.clear();
+  }
+
+  #drop(key: string): void {
+    const kept = this.#kept.get(key);
+    if (!kept) return;
+    this.#kept.delete(key);
+    this.#bytes -= kept.bytes;
+    if (kept.incident.resolvedAt !== undefined) this.#resolved -= 1;
+  }
+}
