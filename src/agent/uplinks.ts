@@ -6,6 +6,7 @@ import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import { countMessage } from '../report/otel/metrics.js';
 import { retraced } from '../report/otel/sdk.js';
 import { EmbeddedUplink } from '../transport/in-memory.js';
+import { uplinkFor } from '../transport/nats-or-websocket.js';
 import { defer, keepAlive } from '../transport/system-clock.js';
 import type { SendUp, Session, Uplink, UplinkHost } from '../transport/uplink.js';
 import type { Clock } from '../util/clock.js';
@@ -72,16 +73,14 @@ export class Uplinks implements Directory {
     });
     if (settings.coordinators.length === 0) this.#joinedOnce();
     for (const url of settings.coordinators) {
-      // Loaded on demand: a lone process needs neither WebSocket nor schemas.
-      const { WebSocketUplink } =
-        require('../transport/websocket-uplink.js') as typeof import('../transport/websocket-uplink.js');
+      const Remote = uplinkFor(url);
       const host = this.#host(this.#remoteSessions);
       // An SDK may register between two attempts to join, so each timer suppresses it anew.
       const clock: Clock = {
         ...ledger.clock,
         after: (delayMs, callback) => ledger.clock.after(delayMs, () => asControl(callback)),
       };
-      this.#remotes.push(asControl(() => new WebSocketUplink(host, clock, url, settings.token)));
+      this.#remotes.push(asControl(() => new Remote(host, clock, url, settings.token)));
     }
   }
 

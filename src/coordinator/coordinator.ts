@@ -1,15 +1,15 @@
 import { EventEmitter } from 'node:events';
-import { INITIATOR_DEFAULTS, Initiator } from '../detection/initiator.js';
+import { Initiator } from '../detection/initiator.js';
 import type { Detection } from '../detection/predicate.js';
 import type { Incident } from '../protocol/incident.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { COORDINATOR } from '../protocol/telemetry.js';
 import { emitSafely, eventOf, printWarning } from '../report/emit.js';
 import { IncidentEmitter } from '../report/otel/incidents.js';
-import { countMessage } from '../report/otel/metrics.js';
-import { exportedSignals } from '../report/otel/sdk.js';
 import { emitViolation } from '../report/otel/spans.js';
-import { AgentSockets } from './agent-sockets.js';
+import { parseFleetUrl } from '../transport/address.js';
+import { Arguments } from '../util/arguments.js';
+import type { Cancel } from '../util/clock.js';
 import { ClientSockets } from './client-sockets.js';
 import type {
   Coordinator,
@@ -22,27 +22,33 @@ import type {
   VirtualTimeOptions,
 } from './coordinator-api.js';
 import { openFileHistory } from './file-history.js';
+import { Fleet } from './fleet/fleet.js';
+import { type MakeInitiator, Term } from './fleet/term.js';
 import { type History, MemoryHistory } from './history.js';
 import type { ApiState } from './http-api.js';
-import { createLog, guardedClock, type Log } from './log.js';
+import { createLog, type Log } from './log.js';
 import { checkOptions } from './options.js';
-import { Queries } from './queries.js';
+import { checkInvariant } from './queries.js';
 import { CoordinatorServer } from './server.js';
+
+const STANDBY = 'this coordinator is a standby. Ask the leader, whose /readyz answers 200.';
+const STANDBY_UPGRADE = 'HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\n\r\n';
 
 class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coordinator {
   readonly url: string;
-  readonly #initiator: Initiator;
-  readonly #sockets: AgentSockets;
   readonly #clients: ClientSockets;
-  readonly #queries: Queries;
+  /** Each is started anew in every term. */
+  readonly #invariants = new Map<(term: Term) => Cancel, Cancel | undefined>();
   readonly #telemetry = new IncidentEmitter(COORDINATOR);
+  #term: Term | undefined;
   #closing: Promise<void> | undefined;
 
   constructor(
     private readonly server: CoordinatorServer,
     private readonly history: History,
-    log: Log,
-    options: CoordinatorOptions,
+    private readonly fleet: Fleet | undefined,
+    private readonly log: Log,
+    private readonly options: CoordinatorOptions,
   ) {
     super();
     this.url = server.url;
@@ -57,59 +63,66 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
       },
       log,
     );
-    this.#initiator = new Initiator({
-      topology: 'star',
-      reach: options.reach ?? INITIATOR_DEFAULTS.reach,
-      algorithm: options.algorithm ?? INITIATOR_DEFAULTS.algorithm,
-      waveTimeoutMs: options.waveTimeoutMs ?? INITIATOR_DEFAULTS.waveTimeoutMs,
-      clock: guardedClock(log),
-      send: (instance, message) => {
-        countMessage('coordinator', 'sent', message.type);
-        this.#sockets.send(instance, message);
-      },
-      onMessage: ({ type }) => countMessage('coordinator', 'received', type),
-      signals: exportedSignals,
-      onIncident: (incident) => this.#announce(incident),
-    });
-    this.#sockets = new AgentSockets(this.#initiator, log);
-    this.#queries = new Queries(this.#initiator, new Map(Object.entries(options.predicates ?? {})));
+    if (!fleet) this.#lead((settings) => new Initiator(settings));
     for (const [name, invariant] of Object.entries(options.invariants ?? {}))
       this.invariant(name, invariant);
 
     const api: ApiState = {
-      incidents: () => history.list(this.#initiator.incidents),
+      incidents: () => (fleet?.history ?? history).list(this.#term?.initiator.incidents ?? []),
       snapshot: (signal) => this.snapshot({ signal }),
-      overview: (tasks) => new Promise((resolve) => this.#initiator.overview({ tasks }, resolve)),
-      agents: () => [...this.#initiator.roster.members.values()],
+      overview: (tasks) =>
+        new Promise((resolve) => this.#leading('overview').initiator.overview({ tasks }, resolve)),
+      agents: () => [...(this.#term?.initiator.roster.members.values() ?? [])],
     };
     server.serve({
       api,
-      agents: this.#sockets,
+      agents: {
+        accept: (request, stream, head) => {
+          if (this.#term) this.#term.sockets.accept(request, stream, head);
+          else stream.end(STANDBY_UPGRADE, () => stream.destroy());
+        },
+      },
       clients: this.#clients,
-      ready: () => !this.#closing,
+      ready: () => !this.#closing && fleet?.leading !== false,
     });
   }
 
+  /** In a fleet, waits for the outcome of the first bid for the lease. */
+  static async start(coordinator: ServerCoordinator): Promise<Coordinator> {
+    await coordinator.fleet?.run({
+      lead: (make) => coordinator.#lead(make),
+      standBy: () => {
+        coordinator.#term?.close();
+        coordinator.#term = undefined;
+      },
+      announce: (incident) => coordinator.#announce(incident),
+    });
+    return coordinator;
+  }
+
   async check(): Promise<Incident[]> {
-    await new Promise<void>((resolve) => this.#initiator.check(resolve));
+    const term = this.#leading('check');
+    await new Promise<void>((resolve) => term.initiator.check(resolve));
+    await this.fleet?.sync();
     if (this.#closing) throw new Error('coordinator.check: the coordinator is closed');
-    return this.#initiator.incidents;
+    if (term !== this.#term) throw new Error(`coordinator.check: ${STANDBY}`);
+    return term.initiator.incidents;
   }
 
-  drained(options?: DrainedOptions): Promise<void> {
-    return this.#queries.drained(options);
+  async drained(options?: DrainedOptions): Promise<void> {
+    return this.#leading('drained').queries.drained(options);
   }
 
-  detect(...args: Parameters<Coordinator['detect']>): Promise<Detection> {
-    return this.#queries.detect(...args);
+  async detect(...args: Parameters<Coordinator['detect']>): Promise<Detection> {
+    return this.#leading('detect').queries.detect(...args);
   }
 
-  snapshot(options?: SnapshotOptions): Promise<Snapshot> {
-    return this.#queries.snapshot(options);
+  async snapshot(options?: SnapshotOptions): Promise<Snapshot> {
+    return this.#leading('snapshot').queries.snapshot(options);
   }
 
-  virtualTime(options?: VirtualTimeOptions): Promise<number> {
-    return this.#queries.virtualTime(options);
+  async virtualTime(options?: VirtualTimeOptions): Promise<number> {
+    return this.#leading('virtualTime').queries.virtualTime(options);
   }
 
   invariant(name: string, invariant: Invariant): () => void {
@@ -118,7 +131,14 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
       emitViolation(name, violation.snapshot);
       emitSafely(this, 'violation', violation);
     };
-    return this.#queries.invariant(name, invariant, raise, printWarning);
+    checkInvariant(new Arguments('coordinator.invariant'), name, invariant);
+    const start = (term: Term): Cancel =>
+      term.queries.invariant(name, invariant, raise, printWarning);
+    this.#invariants.set(start, this.#term && start(this.#term));
+    return () => {
+      this.#invariants.get(start)?.();
+      this.#invariants.delete(start);
+    };
   }
 
   close(): Promise<void> {
@@ -127,12 +147,24 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
   }
 
   async #close(): Promise<void> {
-    this.#queries.close();
-    this.#initiator.close();
-    this.#sockets.close();
+    if (this.fleet) await this.fleet.close();
+    this.#term?.close();
     this.#clients.close();
     await this.server.close();
     await this.history.close();
+  }
+
+  #lead(make: MakeInitiator): void {
+    const term = new Term(make, this.options, this.log, (incident) => this.#announce(incident));
+    this.#term = term;
+    for (const start of this.#invariants.keys()) this.#invariants.set(start, start(term));
+  }
+
+  #leading(method: string): Term {
+    if (this.#term && this.fleet?.leading !== false) return this.#term;
+    throw new Error(
+      `coordinator.${method}: ${this.#closing ? 'the coordinator is closed' : STANDBY}`,
+    );
   }
 
   #announce(incident: Incident): void {
@@ -151,17 +183,26 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
  * coordinator.on('deadlock', (incident) => console.error(formatIncident(incident)));
  */
 export async function createCoordinator(options: CoordinatorOptions = {}): Promise<Coordinator> {
-  checkOptions(options);
+  const nats =
+    options?.nats === undefined
+      ? undefined
+      : parseFleetUrl(options.nats, 'createCoordinator: nats');
+  checkOptions(nats ? { ...options, nats: undefined } : options);
   const log = createLog(options.onLog);
   // The port comes first, so that a second coordinator started by mistake leaves the file alone.
   const server = await CoordinatorServer.listen(options, log);
+  let fleet: Fleet | undefined;
   try {
+    fleet = nats && (await Fleet.open(nats, options.token, server.url, log));
     const history =
       options.history === undefined
         ? new MemoryHistory()
         : await openFileHistory(options.history, log);
-    return new ServerCoordinator(server, history, log, options);
+    return await ServerCoordinator.start(
+      new ServerCoordinator(server, history, fleet, log, options),
+    );
   } catch (error) {
+    await fleet?.close();
     await server.close();
     throw error;
   }

@@ -1,6 +1,8 @@
 import { unquote } from '../util/settings.js';
 
 const DEFAULT_PORT = 7450;
+/** These ask one coordinator questions, which only its HTTP port answers. */
+const CLIENT_SETTINGS = ['connect', '--coordinator'];
 
 /** Without a scheme, a missing port is the coordinator's own. With one, it is the scheme's. */
 function withScheme(text: string): string {
@@ -13,9 +15,30 @@ function withScheme(text: string): string {
   return `http://${authority}${port}${address.slice(authority.length)}`;
 }
 
+export function isFleetUrl(url: URL): boolean {
+  return url.protocol === 'nats:' || url.protocol === 'tls:';
+}
+
+/** Reads the address of a NATS server, whose path names a fleet. Errors never repeat it. */
+export function parseFleetUrl(value: string | URL, setting: string): URL {
+  const text = unquote(String(value));
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  if (!url || !isFleetUrl(url) || url.hostname === '') {
+    throw new TypeError(
+      `${setting}: expected a nats or tls URL such as nats://127.0.0.1:4222/shop`,
+    );
+  }
+  if (!/^\/?[\w-]{0,64}\/?$/.test(url.pathname)) {
+    throw new TypeError(`${setting}: expected a fleet name of at most 64 letters, digits, - and _`);
+  }
+  return url;
+}
+
 /** Reads a coordinator's address as people type it. Errors never repeat it: it may hold a secret. */
 export function parseCoordinatorUrl(value: string | URL, setting: string): URL {
   const text = withScheme(unquote(String(value)));
+  if (/^(nats|tls):/i.test(text) && !CLIENT_SETTINGS.includes(setting))
+    return parseFleetUrl(text, setting);
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (!url || !['http:', 'https:'].includes(url.protocol) || /["']/.test(url.host)) {
     throw new TypeError(`${setting}: expected an http or https URL such as http://127.0.0.1:7450`);
