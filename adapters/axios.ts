@@ -1,4 +1,5 @@
-import type { AdapterKit, AdapterOptions, Agent, Channel } from '../src/index.js';
+import type { AdapterKit, Agent, Channel } from '../src/index.js';
+import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
 import { AxiosBody } from './http/axios-body.js';
 import {
   type AxiosConfig,
@@ -11,7 +12,7 @@ import { axiosReply } from './http/bodies.js';
 import { Call, type Target, targetOf } from './http/call.js';
 import { watchTransports } from './http/transport.js';
 import { noticeDispatcher } from './http/undici-dispatchers.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
+import { expectArgument, hasMethods } from './shared/arguments.js';
 
 interface AxiosLike {
   request(config: never): unknown;
@@ -40,7 +41,9 @@ function targetOfConfig(config: AxiosConfig): Target | undefined {
     if (base && (!ABSOLUTE_URL.test(url) || config.allowAbsoluteUrls === false)) {
       url = url ? `${base.replace(/\/?\/$/, '')}/${url.replace(/^\/+/, '')}` : base;
     }
-    return targetOf(config.method, url, config.socketPath ? 'http://localhost' : undefined);
+    if (!config.socketPath) return targetOf(config.method, url);
+    const target = targetOf(config.method, url, 'http://localhost');
+    return target && { ...target, socketPath: String(config.socketPath) };
   } catch {
     // An interceptor returned no config. That is for axios to report.
     return undefined;
@@ -174,9 +177,9 @@ function adapt(agent: Agent, axios: AxiosContext, begin: () => Recording): Recor
 export function instrumentAxios<T extends AxiosLike>(
   agent: Agent,
   axios: T,
-  options: AdapterOptions = {},
+  options: HttpAdapterOptions = {},
 ): T {
-  checkAdapterArguments('instrumentAxios', agent, options);
+  checkHttpArguments('instrumentAxios', agent, options);
   expectArgument(
     hasMethods(axios, 'request') &&
       hasMethods(axios.interceptors?.request, 'forEach') &&
@@ -185,6 +188,7 @@ export function instrumentAxios<T extends AxiosLike>(
     'axios or an instance from axios.create()',
     axios,
   );
+  readIdsFrom(agent, options.idHeader);
   watchTransports(agent);
   const own = (): Recording => ({
     channel: agent.channel({ name: options.name ?? 'axios', relevant: options.relevant }),

@@ -1,8 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { AdapterOptions, Agent, AnyFunction } from '../src/index.js';
+import type { Agent, AnyFunction } from '../src/index.js';
 import { type RoutedRequest, Routers } from './express/routers.js';
+import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
 import { Arrivals } from './http/server-requests.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
+import { expectArgument, hasMethods } from './shared/arguments.js';
 
 /** What tells an app from a router in Express's published types. */
 interface ExpressApp {
@@ -30,15 +31,16 @@ interface AppInternals {
 export function instrumentExpress<App extends ExpressApp>(
   agent: Agent,
   app: App,
-  options: AdapterOptions = {},
+  options: HttpAdapterOptions = {},
 ): App {
-  checkAdapterArguments('instrumentExpress', agent, options);
+  checkHttpArguments('instrumentExpress', agent, options);
   expectArgument(
     hasMethods(app, 'handle', 'use', 'set'),
     'instrumentExpress',
     'an app from express()',
     app,
   );
+  readIdsFrom(agent, options.idHeader);
   const arrivals = Arrivals.of(agent);
   const routers = Routers.of(agent);
   agent.adapt('express', app, (kit) => {

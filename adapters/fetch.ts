@@ -1,9 +1,9 @@
-import type { AdapterOptions, Agent, Channel } from '../src/index.js';
+import type { Agent, Channel } from '../src/index.js';
+import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
 import { fetchReply, serialised } from './http/bodies.js';
 import { Call, currentCall, destinationOf, type Target, targetOf } from './http/call.js';
 import { watchTransports } from './http/transport.js';
 import { noticeDispatcher } from './http/undici-dispatchers.js';
-import { checkAdapterArguments } from './shared/arguments.js';
 
 const UNKNOWN = Symbol('unknown');
 
@@ -45,8 +45,9 @@ function beginCall(
  * instrumentFetch(agent);
  * const response = await fetch('http://billing:8080/charge', { method: 'POST' });
  */
-export function instrumentFetch(agent: Agent, options: AdapterOptions = {}): void {
-  checkAdapterArguments('instrumentFetch', agent, options);
+export function instrumentFetch(agent: Agent, options: HttpAdapterOptions = {}): void {
+  checkHttpArguments('instrumentFetch', agent, options);
+  readIdsFrom(agent, options.idHeader);
   const bare = watchTransports(agent);
   agent.adapt('fetch', globalThis, (kit) => {
     const channel = agent.channel({ name: options.name ?? 'fetch', relevant: options.relevant });

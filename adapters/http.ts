@@ -1,7 +1,7 @@
-import type { AdapterOptions, Agent } from '../src/index.js';
+import type { Agent } from '../src/index.js';
+import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
 import { watchServers } from './http/server.js';
 import { watchTransports } from './http/transport.js';
-import { checkAdapterArguments } from './shared/arguments.js';
 
 /**
  * Watches node:http and node:https in the whole process. Each request that a server receives is a
@@ -11,8 +11,9 @@ import { checkAdapterArguments } from './shared/arguments.js';
  * instrumentHttp(agent);
  * http.createServer((request, response) => response.end('ok')).listen(8080);
  */
-export function instrumentHttp(agent: Agent, options: AdapterOptions = {}): void {
-  checkAdapterArguments('instrumentHttp', agent, options);
+export function instrumentHttp(agent: Agent, options: HttpAdapterOptions = {}): void {
+  checkHttpArguments('instrumentHttp', agent, options);
+  readIdsFrom(agent, options.idHeader);
   watchServers(agent, options);
   const bare = watchTransports(agent);
   agent.adapt('http-client', globalThis, () => {

@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import type { AdapterKit, Channel, Wait } from '../../src/index.js';
 import { contentOf, pathOf } from './connection.js';
 import { type Destination, type Hop, type HopOwner, labelOf } from './hop.js';
@@ -9,6 +10,8 @@ export interface Target {
   /** In upper case. */
   method: string;
   url: URL;
+  /** axios dials this in place of the URL's host, which it then does not send. */
+  socketPath?: string;
 }
 
 /** What a client can tell of one call. Each is asked only by a wave. */
@@ -104,13 +107,17 @@ export class Call implements HopOwner {
     this.#hop = undefined;
   }
 
-  expects({ method, authority, path, dialled }: Destination): boolean {
+  expects({ method, authority, path, dialled, socketPath }: Destination): boolean {
     if (!this.#expected) return false;
-    const { url } = this.#expected;
+    const { url, socketPath: expectedSocket } = this.#expected;
+    const sameServer =
+      socketPath && expectedSocket
+        ? resolve(socketPath) === resolve(expectedSocket)
+        : authority === url.host || dialled === url.hostname;
     return (
       // Whether a redirect keeps the method depends on the status and the client.
       (method === this.#expected.method || (this.#redirected && method === 'GET')) &&
-      (authority === url.host || dialled === url.hostname) &&
+      sameServer &&
       (path === url.pathname || pathOf(path) === url.pathname)
     );
   }

@@ -59,6 +59,19 @@ export function requestKey(
   return `http:${tuple}#${ordinal}${scope}`;
 }
 
+/** Like `requestKey`, without the server's address and port, which destination NAT changes. */
+export function clientKey(
+  endpoints: Endpoints,
+  side: 'client' | 'server',
+  ordinal: number,
+): string | undefined {
+  const address = side === 'client' ? endpoints.localAddress : endpoints.remoteAddress;
+  const port = side === 'client' ? endpoints.localPort : endpoints.remotePort;
+  if (!address || !port) return undefined;
+  const host = normalise(address);
+  return `${host}:${port}#${ordinal}${isLoopback(host) ? `@${networkNamespace()}` : ''}`;
+}
+
 /** For `Link.address` and `channel.listen`. A server does not know by which names it is reached. */
 export function portAddress(port: number): string {
   return `http:${port}`;

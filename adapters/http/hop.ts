@@ -1,5 +1,6 @@
-import type { Hold, Link } from '../../src/index.js';
-import { pathOf, portAddress, requestKey } from './connection.js';
+import type { CallAlias, Hold, Link } from '../../src/index.js';
+import { aliasesOf, parseHead } from './aliases.js';
+import { clientKey, pathOf, portAddress, requestKey } from './connection.js';
 import type { Connection } from './ordinals.js';
 import type { SocketLimit } from './socket-limit.js';
 
@@ -12,7 +13,12 @@ export interface Destination {
   path: string;
   /** The host that is dialled, if the application has set a Host header that names another. */
   dialled?: string | undefined;
+  /** Set for a Unix socket, where the host means nothing. */
+  socketPath?: string | undefined;
 }
+
+/** The text of a request's head, or the `ClientRequest` that has it once it is written. */
+export type SentHead = string | { _header?: string | null };
 
 /** A wait that depends on a hop. */
 export interface HopOwner {
@@ -47,6 +53,8 @@ export class Hop implements Link {
   /** Its socket, as each agent holds it. They outlast the owners, until the body has been read. */
   #holds: Hold[] | undefined;
   #connection: Connection | undefined;
+  #head: SentHead | undefined;
+  #aliases: CallAlias[] | undefined;
   #answered = false;
   #ordinal: number | undefined;
 
@@ -60,6 +68,19 @@ export class Hop implements Link {
     const endpoints = this.#connection?.endpoints;
     if (!endpoints || this.#ordinal === undefined) return undefined;
     return requestKey(endpoints, 'client', this.#ordinal);
+  }
+
+  /** None until the request can have left, so that no look-alike is taken for its handler. */
+  aliases(): readonly CallAlias[] {
+    if (this.#aliases) return this.#aliases;
+    const endpoints = this.#connection?.endpoints;
+    const text = typeof this.#head === 'string' ? this.#head : this.#head?._header;
+    const head = text ? parseHead(text) : undefined;
+    if (!endpoints || !head) return [];
+    const ordinal = this.#ordinal;
+    const client = ordinal === undefined ? undefined : clientKey(endpoints, 'client', ordinal);
+    this.#aliases = aliasesOf(head, client);
+    return this.#aliases;
   }
 
   /** Undefined only if it has had no connection. One with no port, as on a Unix socket, gives port 0. */
@@ -97,7 +118,9 @@ export class Hop implements Link {
   }
 
   /** `connection` has just counted this request. */
-  assign(connection: Connection): void {
+  assign(connection: Connection, head: SentHead): void {
+    this.#head = head;
+    this.#aliases = undefined;
     this.#connection = connection;
     this.#ordinal = connection.count;
     for (const owner of this.owners) owner.assigned(this);

@@ -7,7 +7,7 @@
  */
 import { Agent, ClientRequest, type IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
-import { type Destination, Hop, isRedirect } from './hop.js';
+import { type Destination, Hop, isRedirect, type SentHead } from './hop.js';
 import { abortRequest, limitAwaited, limitsHeld } from './node-agents.js';
 import { watchNodeBody } from './response-body.js';
 import { subscribeAll } from './subscriptions.js';
@@ -20,6 +20,8 @@ function leavesHttp(request: ClientRequest): boolean {
 
 function describeRequest(request: ClientRequest): Destination {
   const { method, path, host } = request;
+  const { socketPath } = request as { socketPath?: string };
+  if (socketPath) return { method, path, authority: host, dialled: host, socketPath };
   const header = request.getHeader('host');
   // Only the Host header has the port, but it is the application's own text if it names another host.
   const start = typeof header === 'string' && header.startsWith('[') ? 1 : 0;
@@ -59,7 +61,7 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
     const connection = ordinals.next(socket);
     if (!hop?.owners.length) return;
     hop.limits = limitsHeld(request, socket, hop.destination);
-    hop.assign(connection);
+    hop.assign(connection, request as SentHead);
   });
 
   function onSocket(this: ClientRequest, socket: Socket): void {

@@ -25,12 +25,13 @@ export class Exchange {
     private readonly channel: Channel,
     private readonly req: IncomingMessage,
     private readonly res: ServerResponse,
-    { name, key, content }: Pick<ReceiveOptions, 'name' | 'key' | 'content'>,
+    { name, key, aliases, content }: Pick<ReceiveOptions, 'name' | 'key' | 'aliases' | 'content'>,
   ) {
     const { socket } = req;
     this.task = channel.receive({
       name,
       key,
+      aliases,
       content,
       deferred: true,
       answered: () => this.#isAnswered() || socket?.destroyed === true,

@@ -2,7 +2,9 @@ import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Socket } from 'node:net';
 import type { AdapterKit, Agent, Channel, Task } from '../../src/index.js';
+import { aliasesOf } from './aliases.js';
 import {
+  clientKey,
   contentOf,
   type Endpoints,
   endpointsOf,
@@ -61,6 +63,13 @@ export class Arrivals {
         return ordinal === undefined || !endpoints
           ? undefined
           : requestKey(endpoints, 'server', ordinal);
+      },
+      aliases: () => {
+        const ordinal = ordinalOf(req);
+        const client =
+          ordinal === undefined || !endpoints ? undefined : clientKey(endpoints, 'server', ordinal);
+        // Middleware writes ids of its own into `headers`.
+        return aliasesOf({ method, url, headers: req.rawHeaders ?? [] }, client);
       },
       content: () => contentOf(method, url),
     });

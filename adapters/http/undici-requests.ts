@@ -134,7 +134,7 @@ export function watchUndiciRequests(observer: TransportObserver): () => void {
         if (hop) hop.limits = undefined;
       }
       const connection = ordinals.next(socket);
-      hop?.assign(connection);
+      hop?.assign(connection, headers);
     },
     'undici:request:headers': ({ request, response: { statusCode, headers } }) => {
       if (statusCode < 200) return;

@@ -39,7 +39,10 @@ export class Instrumenter {
   readonly #poolMakers = new Set<string>();
   #agent: Agent | undefined;
 
-  constructor(agent: Agent) {
+  constructor(
+    agent: Agent,
+    private readonly idHeader: string | undefined,
+  ) {
     this.#agent = agent;
   }
 
@@ -50,7 +53,7 @@ export class Instrumenter {
   }
 
   instrumentProcess(adapter: 'http' | 'fetch'): void {
-    this.#load(adapter)(this.#agent);
+    this.#load(adapter)(this.#agent, { idHeader: this.idHeader });
   }
 
   /** What the application gets in place of an export: the same, however the file was reached. */
@@ -88,7 +91,10 @@ export class Instrumenter {
       if (library.applicationOnly && !origin?.direct) return target;
       if (library.adapter === 'pg' && origin?.files.some((file) => this.#isPoolMaker(file)))
         return target;
-      const result: T = this.#load(library.adapter)(this.#agent, target, { name: origin?.name });
+      const result: T = this.#load(library.adapter)(this.#agent, target, {
+        name: origin?.name,
+        idHeader: this.idHeader,
+      });
       if (library.poolMaker) this.#poolMakers.add(`/node_modules/${library.poolMaker}/`);
       return result;
     } catch (error) {

@@ -8,14 +8,23 @@ export interface HookSettings {
   options: AgentOptions;
   /** Names of adapters and libraries. */
   excluded: ReadonlySet<string>;
+  idHeader: string | undefined;
 }
 
 const DISABLED = { name: 'STILLPOINT_DISABLED', fallback: false, parse: parseFlag };
 const EXCLUDE = { name: 'STILLPOINT_EXCLUDE', fallback: [], parse: parseList };
+const ID_HEADER: EnvironmentVariable<string | undefined> = {
+  name: 'STILLPOINT_ID_HEADER',
+  fallback: undefined,
+  parse(text: string, name: string): string {
+    if (/^[\w!#$%&'*+.^`|~-]+$/.test(text)) return text;
+    throw badSetting(name, 'the name of a header', text);
+  },
+};
 const NAMES = [
   'STILLPOINT_SERVICE',
   'STILLPOINT_TOKEN',
-  ...[...Object.values(VARIABLES), DISABLED, EXCLUDE].map(({ name }) => name),
+  ...[...Object.values(VARIABLES), DISABLED, EXCLUDE, ID_HEADER].map(({ name }) => name),
 ];
 
 /** Kubernetes sets these in every pod, for a Service whose name starts with "stillpoint". */
@@ -57,6 +66,7 @@ export function readHookSettings(warn: (message: string) => void): HookSettings 
   }
   return {
     excluded,
+    idHeader: read(ID_HEADER),
     options: {
       coordinator: read<URL[]>(VARIABLES.coordinator),
       graceMs: read(VARIABLES.graceMs),

@@ -11,8 +11,8 @@ export function start(): void {
   // A worker has the settings of its main thread, which has said what is wrong with them.
   const settings = readHookSettings(isMainThread ? printWarning : () => undefined);
   if (!settings) return;
-  const { options, excluded } = settings;
-  const instrumenter = new Instrumenter(createAgent(options));
+  const { options, excluded, idHeader } = settings;
+  const instrumenter = new Instrumenter(createAgent(options), idHeader);
   // An application with an agent of its own has chosen its names, listeners and adapters.
   agentStarting.subscribe(() => instrumenter.stop());
   for (const adapter of ['http', 'fetch'] as const) {

@@ -19,13 +19,15 @@ function aliasesOfTask(task: TaskRecord): string[] {
 
 export function aliasesOfCall({ call, task }: WaitRecord): Alias[] | undefined {
   const arrivedWith = attempt(task?.root.serving?.aliases)?.map((alias) => alias.token);
-  return attempt(() => call?.aliases?.())?.map(({ key, by, token }) => ({
+  const aliases = attempt(() => call?.aliases?.())?.map(({ key, by, token }) => ({
     key: ALIAS_KEY + key,
     by,
     // An id that is handed down a chain of calls does not name any one of them.
     exact:
       by === 'connection' || (by === 'id' && token !== undefined && !arrivedWith?.includes(token)),
   }));
+  // The first that finds a handler is used, so a forwarded id must not hide the call's own.
+  return aliases?.sort((a, b) => Number(b.exact) - Number(a.exact));
 }
 
 function findCallers(ledger: Ledger, keys: ReadonlySet<string>, callers: string[]): void {
