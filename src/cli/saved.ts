@@ -1,8 +1,10 @@
 import { createReadStream } from 'node:fs';
+import { isHistory, parseHistory } from '../coordinator/history-format.js';
 import type { Incident } from '../protocol/incident.js';
 import { check, incidentSchema } from '../protocol/schemas.js';
 import { snapshotSchema } from '../protocol/slice-schemas.js';
 import type { Snapshot } from '../protocol/snapshot.js';
+import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
 
 export type Saved = Incident | (Snapshot & { violated?: string });
@@ -79,6 +81,12 @@ function itemsOf(value: unknown, place: string): Saved[] {
 
 function parseSaved(text: string): Saved[] {
   if (text.trim() === '') throw new Error('it is empty');
+  if (isHistory(text)) {
+    const { history, damaged } = parseHistory(text);
+    if (damaged.length > 0)
+      printWarning(`skipped ${damaged.length} damaged line(s), from line ${damaged[0]}`);
+    return history.records();
+  }
   const whole = parseJson(text);
   if ('value' in whole) return itemsOf(whole.value, '');
   const lines = text.split(/\r\n?|\n/);

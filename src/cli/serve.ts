@@ -1,20 +1,40 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 import type { Command } from 'commander';
 import { type CoordinatorOptions, createCoordinator } from '../coordinator/index.js';
 import { messageOf } from '../util/errors.js';
 import { onIncident, printIncident, printViolation, untilStopped } from './events.js';
 import { exitHelp } from './exit-codes.js';
-import { parsePort } from './flags.js';
+import { parseChoice, parsePort } from './flags.js';
 import { startOtlp } from './otlp.js';
 import type { JsonFlag } from './output.js';
 import { tokenOf } from './remote.js';
+import { incidentEntry, serveLog } from './serve-log.js';
 
 interface ServeFlags extends JsonFlag {
   port?: number;
   host?: string;
   config?: string;
   token?: string;
+  history?: string;
+  tlsCert?: string;
+  tlsKey?: string;
+  logFormat?: string;
+}
+
+/** The error leaves the value out, in case it is the key itself and no path. */
+function readPem(flag: string, file: string | undefined): Buffer {
+  if (file === undefined) throw new Error('expected --tls-cert and --tls-key together');
+  try {
+    return readFileSync(file);
+  } catch (error) {
+    throw new Error(`${flag}: cannot read the file (${(error as NodeJS.ErrnoException).code})`);
+  }
+}
+
+function tlsOf({ tlsCert, tlsKey }: ServeFlags): CoordinatorOptions['tls'] {
+  if (tlsCert === undefined && tlsKey === undefined) return undefined;
+  return { cert: readPem('--tls-cert', tlsCert), key: readPem('--tls-key', tlsKey) };
 }
 
 async function loadConfig(file: string): Promise<CoordinatorOptions> {
@@ -29,6 +49,8 @@ async function loadConfig(file: string): Promise<CoordinatorOptions> {
 }
 
 async function serve(flags: ServeFlags): Promise<void> {
+  const format = parseChoice(flags.logFormat ?? 'text', '--log-format', ['text', 'json']);
+  const log = serveLog(format, flags);
   const config = flags.config === undefined ? {} : await loadConfig(flags.config);
   const stopOtlp = await startOtlp();
   try {
@@ -37,17 +59,26 @@ async function serve(flags: ServeFlags): Promise<void> {
       port: flags.port ?? config.port,
       host: flags.host?.trim() ?? config.host,
       token: tokenOf(flags) ?? config.token,
+      history: flags.history ?? config.history,
+      tls: tlsOf(flags) ?? config.tls,
+      onLog: (entry) => {
+        log(entry);
+        config.onLog?.(entry);
+      },
     }).catch((error: NodeJS.ErrnoException) => {
       if (error.code !== 'EADDRINUSE') throw error;
       throw new Error(`${error.message}. Choose another with --port.`);
     });
-    onIncident(coordinator, (incident) => printIncident(incident, flags));
+    onIncident(coordinator, (incident) => {
+      printIncident(incident, flags);
+      log(incidentEntry(incident));
+    });
     coordinator.on('violation', (violation) => printViolation(violation, flags));
     const stopped = untilStopped();
-    const notes = flags.json ? process.stderr : process.stdout;
-    notes.write(`Stillpoint is listening on ${coordinator.url}\n`);
+    log({ event: 'started', url: coordinator.url });
     await stopped;
     await coordinator.close();
+    log({ event: 'stopped' });
   } finally {
     await stopOtlp();
   }
@@ -58,9 +89,16 @@ export function addServe(program: Command): void {
     .command('serve')
     .description('run a coordinator, and print each incident')
     .option('--port <port>', 'the port to listen on; 0 picks a free one (default: 7450)', parsePort)
-    .option('--host <host>', 'the address to listen on (default: 127.0.0.1)')
+    .option(
+      '--host <host>',
+      'the address to listen on; any but loopback needs a token (default: 127.0.0.1)',
+    )
     .option('--config <file>', "a module whose default export is createCoordinator's options")
     .option('--token <token>', 'require this of agents and clients (default: STILLPOINT_TOKEN)')
+    .option('--tls-cert <file>', 'serve https with this PEM certificate')
+    .option('--tls-key <file>', "the certificate's PEM key")
+    .option('--history <file>', 'keep the incidents in this file, across restarts')
+    .option('--log-format <format>', 'text, or json for one event a line on stderr (default: text)')
     .option('--json', 'print one incident a line, as JSON')
     .addHelpText('after', exitHelp('stopped by SIGINT or SIGTERM'))
     .action(serve);

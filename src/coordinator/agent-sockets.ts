@@ -6,15 +6,21 @@ import type { Departure } from '../detection/roster.js';
 import { LIMITS } from '../protocol/limits.js';
 import { PROTOCOL_VERSION, type ToAgent, type ToCoordinator } from '../protocol/messages.js';
 import { decode, toCoordinator } from '../protocol/schemas.js';
-import { systemClock } from '../transport/system-clock.js';
 import { CLOSE, HEARTBEAT_MS, refuse, sendMessage } from '../transport/websocket.js';
 import type { Cancel } from '../util/clock.js';
-import type { Log } from './log.js';
+import { messageOf } from '../util/errors.js';
+import type { Allowance } from './allowance.js';
+import { guarded, guardedClock, type Log } from './log.js';
+import { frameFault, messageAllowance, sendWithin, TOO_FAST, tooLarge } from './peers.js';
 
 interface Peer {
   socket: WebSocket;
   instance?: string | undefined;
+  service: string;
   missedHeartbeats: number;
+  allowance: Allowance;
+  /** Messages that we have invited, which the allowance does not count. */
+  invited: number;
 }
 
 /** A frozen agent stays listed, as silent, for this many heartbeats. */
@@ -26,25 +32,35 @@ export class AgentSockets {
   readonly #server = new WebSocketServer({ noServer: true, maxPayload: LIMITS.messageBytes });
   readonly #peers = new Set<Peer>();
   readonly #joined = new Map<string, Peer>();
-  #cancelHeartbeat: Cancel = this.#beat();
+  #cancelHeartbeat: Cancel;
 
   constructor(
     private readonly initiator: Initiator,
     private readonly log: Log,
-  ) {}
+  ) {
+    this.#cancelHeartbeat = this.#beat();
+  }
 
   accept(request: IncomingMessage, stream: Duplex, head: Buffer): void {
     this.#server.handleUpgrade(request, stream, head, (socket) => {
-      const peer: Peer = { socket, missedHeartbeats: 0 };
+      const peer: Peer = {
+        socket,
+        service: '',
+        missedHeartbeats: 0,
+        allowance: messageAllowance(),
+        invited: 0,
+      };
       this.#peers.add(peer);
-      socket.on('message', (data) => this.#receive(peer, String(data)));
+      this.#limitUntilHello(peer, stream);
+      socket.on('message', (data) => guarded(this.log, () => this.#receive(peer, String(data))));
+      socket.on('ping', () => this.#admit(peer));
       socket.on('pong', () => {
-        if (peer.instance === undefined) return;
+        const { instance } = peer;
+        if (!this.#admit(peer) || instance === undefined) return;
         peer.missedHeartbeats = 0;
-        this.initiator.heard(peer.instance);
+        guarded(this.log, () => this.initiator.heard(instance));
       });
-      // The library closes the connection after an error, and that is all there is to do.
-      socket.on('error', () => this.#leave(peer));
+      socket.on('error', (error) => this.#refuse(peer, frameFault(error, LIMITS.messageBytes)));
       socket.on('close', () => {
         this.#peers.delete(peer);
         this.#leave(peer);
@@ -54,7 +70,17 @@ export class AgentSockets {
 
   send(instance: string, message: ToAgent): void {
     const peer = this.#joined.get(instance);
-    if (peer) sendMessage(peer.socket, message);
+    if (!peer) return;
+    // A wave earns a reply, and a request for the next evaluation.
+    if (message.type === 'wave') peer.invited = Math.min(LIMITS.messageBurst, peer.invited + 2);
+    if (sendWithin(peer.socket, message, LIMITS.messageBytes)) return;
+    if (message.type === 'answered') {
+      const error = `${tooLarge('a snapshot', LIMITS.messageBytes)}; take it at the coordinator`;
+      sendMessage(peer.socket, { type: 'answered', id: message.id, error });
+    } else {
+      const cause = tooLarge(`a ${message.type}`, LIMITS.messageBytes);
+      this.log({ event: 'fault', message: `cannot write to ${peer.service}: ${cause}` });
+    }
   }
 
   close(): void {
@@ -67,7 +93,8 @@ export class AgentSockets {
   }
 
   #beat(): Cancel {
-    return systemClock.after(HEARTBEAT_MS, () => {
+    return guardedClock(this.log).after(HEARTBEAT_MS, () => {
+      this.#cancelHeartbeat = this.#beat();
       for (const peer of this.#peers) {
         const limit = peer.instance === undefined ? HELLO_HEARTBEATS_MAX : MISSED_HEARTBEATS_MAX;
         if (++peer.missedHeartbeats <= limit) peer.socket.ping();
@@ -76,30 +103,62 @@ export class AgentSockets {
           peer.socket.terminate();
         }
       }
-      this.#cancelHeartbeat = this.#beat();
     });
   }
 
-  #leave(peer: Peer, departure: Departure = 'closed'): void {
-    const { instance } = peer;
+  /** Counts bytes as they arrive, so that a stranger's large message is never held whole. */
+  #limitUntilHello(peer: Peer, stream: Duplex): void {
+    let bytes = 0;
+    const count = (chunk: Buffer): void => {
+      bytes += chunk.length;
+      if (peer.instance === undefined && bytes <= LIMITS.helloBytes) return;
+      stream.off('data', count);
+      if (peer.instance !== undefined) return;
+      this.#refuse(peer, tooLarge('a hello', LIMITS.helloBytes));
+      // Closing at once could discard the reason. The heartbeat ends the connection.
+      peer.socket.pause();
+      peer.missedHeartbeats = HELLO_HEARTBEATS_MAX;
+    };
+    stream.on('data', count);
+  }
+
+  #leave(peer: Peer, departure: Extract<Departure, string> = 'closed'): void {
+    const { instance, service } = peer;
     if (instance === undefined) return;
     peer.instance = undefined;
     this.#joined.delete(instance);
-    this.initiator.leave(instance, departure);
+    const reason = this.initiator.roster.members.has(instance) ? departure : 'goodbye';
+    this.log({ event: 'left', service, instance, reason });
+    guarded(this.log, () => this.initiator.leave(instance, departure));
+  }
+
+  #refuse(peer: Peer, message: string): void {
+    this.log({ event: 'refused', message });
+    refuse(peer.socket, message);
+    this.#leave(peer);
+  }
+
+  #admit(peer: Peer): boolean {
+    if (peer.socket.readyState !== peer.socket.OPEN) return false;
+    if (peer.invited > 0) peer.invited -= 1;
+    else if (!peer.allowance.take()) {
+      this.#refuse(peer, TOO_FAST);
+      return false;
+    }
+    return true;
   }
 
   #receive(peer: Peer, json: string): void {
-    if (peer.socket.readyState !== peer.socket.OPEN) return;
-    let fault: string | undefined;
+    if (!this.#admit(peer)) return;
+    let message: ToCoordinator;
     try {
-      fault = this.#handle(peer, decode(toCoordinator, json));
+      message = decode(toCoordinator, json);
     } catch (error) {
-      fault = `malformed message: ${(error as Error).message}`;
+      this.#refuse(peer, `malformed message: ${messageOf(error)}`);
+      return;
     }
-    if (fault === undefined) return;
-    this.#leave(peer);
-    this.log({ event: 'refused', message: fault });
-    refuse(peer.socket, fault);
+    const fault = this.#handle(peer, message);
+    if (fault !== undefined) this.#refuse(peer, fault);
   }
 
   /** Returns the reason to close the connection, if there is one. */
@@ -121,7 +180,10 @@ export class AgentSockets {
     const stale = this.#joined.get(message.instance);
     if (stale) this.#leave(stale);
     stale?.socket.terminate();
+    if (this.#joined.size >= LIMITS.agents) return `expected at most ${LIMITS.agents} agents`;
     peer.instance = message.instance;
+    peer.service = message.service;
+    this.log({ event: 'joined', service: message.service, instance: message.instance });
     this.#joined.set(message.instance, peer);
     sendMessage(peer.socket, { type: 'welcome', version: PROTOCOL_VERSION });
     this.initiator.join(message);

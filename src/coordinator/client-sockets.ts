@@ -4,10 +4,14 @@ import { type WebSocket, WebSocketServer } from 'ws';
 import { type FromClient, fromClient, type ToClient } from '../protocol/client.js';
 import { LIMITS } from '../protocol/limits.js';
 import { decode } from '../protocol/schemas.js';
-import { refuse, sendMessage } from '../transport/websocket.js';
+import { refuse } from '../transport/websocket.js';
 import { messageOf } from '../util/errors.js';
+import type { Refusal } from './access.js';
 import type { WaitingOptions } from './coordinator-api.js';
 import type { Log } from './log.js';
+import { frameFault, messageAllowance, sendWithin, TOO_FAST, tooLarge } from './peers.js';
+
+const KEEP_ALIVE_MS = 30_000;
 
 /** What a client may call. Each checks its own parameters. */
 export type Methods = Record<string, (params: never, waiting: WaitingOptions) => Promise<unknown>>;
@@ -21,20 +25,34 @@ export class ClientSockets {
     private readonly log: Log,
   ) {}
 
+  refusal(): Refusal | undefined {
+    if (this.#server.clients.size < LIMITS.clients) return undefined;
+    return { status: 429, error: `expected at most ${LIMITS.clients} clients` };
+  }
+
   accept(request: IncomingMessage, stream: Duplex, head: Buffer): void {
+    // A client whose machine has gone must not keep its place for ever.
+    request.socket.setKeepAlive(true, KEEP_ALIVE_MS);
     this.#server.handleUpgrade(request, stream, head, (socket) => {
       const calls = new Map<number, AbortController>();
+      const allowance = messageAllowance();
+      const reject = (message: string): void => {
+        this.log({ event: 'refused', message });
+        refuse(socket, message);
+      };
+      const admit = (): boolean => {
+        if (socket.readyState === socket.OPEN && !allowance.take()) reject(TOO_FAST);
+        return socket.readyState === socket.OPEN;
+      };
+      socket.on('ping', admit);
       socket.on('message', (data) => {
         try {
-          this.#receive(socket, calls, decode(fromClient, String(data)));
+          if (admit()) this.#receive(socket, calls, decode(fromClient, String(data)));
         } catch (error) {
-          const message = `malformed message: ${messageOf(error)}`;
-          this.log({ event: 'refused', message });
-          refuse(socket, message);
+          reject(`malformed message: ${messageOf(error)}`);
         }
       });
-      // The library closes the connection after an error.
-      socket.on('error', () => undefined);
+      socket.on('error', (error) => reject(frameFault(error, LIMITS.callBytes)));
       socket.on('close', () => {
         for (const call of calls.values()) call.abort();
       });
@@ -42,7 +60,7 @@ export class ClientSockets {
   }
 
   broadcast(message: ToClient): void {
-    for (const socket of this.#server.clients) sendMessage(socket, message);
+    for (const socket of this.#server.clients) sendWithin(socket, message, LIMITS.resultBytes);
   }
 
   close(): void {
@@ -57,7 +75,10 @@ export class ClientSockets {
       return;
     }
     if (calls.has(id)) throw new Error('id: expected one that is not in use');
-    const send = (reply: ToClient): void => sendMessage(socket, reply);
+    const send = (reply: ToClient): void => {
+      if (sendWithin(socket, reply, LIMITS.resultBytes)) return;
+      send({ type: 'error', id, message: tooLarge('a result', LIMITS.resultBytes) });
+    };
     const call = new AbortController();
     calls.set(id, call);
     let told = '';

@@ -10,9 +10,10 @@ import { emitSafely, eventOf } from '../report/emit.js';
 import { retraced, untraced } from '../report/otel/sdk.js';
 import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
 import { parseCoordinatorUrl } from '../transport/address.js';
-import { endpointOf, refuse, sendMessage } from '../transport/websocket.js';
+import { endpointOf, HEARTBEAT_MS, refuse, sendMessage } from '../transport/websocket.js';
 import { Arguments } from '../util/arguments.js';
 import { messageOf } from '../util/errors.js';
+import { checkToken } from './access.js';
 import type {
   Connection,
   ConnectOptions,
@@ -27,6 +28,26 @@ import { checkWaiting, type Waiter, waitFor } from './waiting.js';
 
 const HANDSHAKE_MS = 5000;
 const REDIAL_MS = 500;
+/** Counted in beats, not time, so that a pause of our own is not held against the coordinator. */
+const MISSED_HEARTBEATS_MAX = 8;
+
+/** A frozen coordinator keeps its connections open, and only its silence gives it away. */
+function dropWhenSilent(socket: WebSocket): void {
+  let missed = 0;
+  const heard = (): void => {
+    missed = 0;
+  };
+  // Any bytes count, since a pong may be queued behind a large result.
+  socket.once('upgrade', (response) => {
+    socket.once('open', () => response.socket.on('data', heard));
+  });
+  const timer = setInterval(() => {
+    if (socket.readyState === socket.CONNECTING) return;
+    if (++missed > MISSED_HEARTBEATS_MAX) socket.terminate();
+    else socket.ping();
+  }, HEARTBEAT_MS).unref();
+  socket.once('close', () => clearInterval(timer));
+}
 
 class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Connection {
   readonly url: string;
@@ -55,6 +76,7 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
         }),
     );
     this.#socket = socket;
+    dropWhenSilent(socket);
     socket.on('message', (data) => retraced(() => this.#receive(socket, String(data))));
     // An error is followed by a close, which is where it is handled.
     socket.on('error', () => undefined);
@@ -172,13 +194,16 @@ export async function connect(
   const check = new Arguments('connect');
   check.expect(typeof url === 'string' || url instanceof URL, "the coordinator's URL", url);
   check.options(options, ['token']);
-  check.optional('text', options, 'token');
+  checkToken(check, options.token);
   const connection = new RemoteCoordinator(parseCoordinatorUrl(url, 'connect'), options.token);
   try {
     await connection.dial();
   } catch (cause) {
     await connection.close();
-    const why = messageOf(cause).replace(/.*\b401$/, 'it expected the right token');
+    const why = messageOf(cause)
+      .replace(/.*\b401$/, 'it expected the right token')
+      .replace(/.*: 403$/, 'without a token it answers to loopback names only')
+      .replace(/.*: 429$/, `it expected at most ${LIMITS.clients} clients`);
     throw new Error(`connect: cannot reach a coordinator at ${connection.url} (${why})`, { cause });
   }
   return connection;

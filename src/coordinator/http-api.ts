@@ -15,23 +15,25 @@ export interface ApiState {
 }
 
 export function sendJson(response: ServerResponse, status: number, body: unknown): void {
+  const json = JSON.stringify(body);
   response.writeHead(status, {
     'content-type': 'application/json; charset=utf-8',
     'cache-control': 'no-store',
     'x-content-type-options': 'nosniff',
   });
-  response.end(`${JSON.stringify(body)}\n`);
+  response.end(`${json}\n`);
 }
 
 export function pathOf(request: IncomingMessage): string {
   return (request.url ?? '').split('?', 1)[0] as string;
 }
 
-export function serveApi(
+/** Never rejects. */
+export async function serveApi(
   state: ApiState,
   request: IncomingMessage,
   response: ServerResponse,
-): void {
+): Promise<void> {
   const routes = new Map<string, (signal: AbortSignal) => unknown>([
     ['/v1/snapshot', (signal) => state.snapshot(signal)],
     ['/v1/incidents', () => state.incidents()],
@@ -47,9 +49,10 @@ export function serveApi(
   } else {
     const gone = new AbortController();
     response.on('close', () => gone.abort());
-    Promise.resolve(route(gone.signal)).then(
-      (body) => sendJson(response, 200, body),
-      (error) => sendJson(response, 503, { error: messageOf(error) }),
-    );
+    try {
+      sendJson(response, 200, await route(gone.signal));
+    } catch (error) {
+      sendJson(response, 503, { error: messageOf(error) });
+    }
   }
 }

@@ -15,6 +15,8 @@ import { guarded, type Log } from './log.js';
 import { DEFAULT_HOST, DEFAULT_PORT } from './options.js';
 
 interface Sockets {
+  /** Why there is no room for another, if there is none. */
+  refusal?(): Refusal | undefined;
   accept(request: IncomingMessage, stream: Duplex, head: Buffer): void;
 }
 
@@ -28,6 +30,11 @@ export interface Routes {
 
 const REQUEST_TIMEOUT_MS = 10_000;
 const NO_SOCKET: Refusal = { status: 404, error: `expected ${CONNECT_PATH} or ${CLIENT_PATH}` };
+const STARTING: Refusal = { status: 503, error: 'the coordinator is starting' };
+const BUSY: Refusal = {
+  status: 429,
+  error: `expected at most ${LIMITS.requests} requests at once`,
+};
 
 function serverFor(tls: CoordinatorOptions['tls']): Server {
   const timeouts = { requestTimeout: REQUEST_TIMEOUT_MS, connectionsCheckingInterval: 1000 };
@@ -45,6 +52,7 @@ export class CoordinatorServer {
   readonly url: string;
   readonly #connections = new Set<Socket>();
   #routes: Routes | undefined;
+  #requests = 0;
 
   static async listen(options: CoordinatorOptions, log: Log): Promise<CoordinatorServer> {
     const server = serverFor(options.tls);
@@ -80,18 +88,25 @@ export class CoordinatorServer {
       // The page's files hold no data, and a browser cannot send a token for them.
       if (serveDashboard(path, request, response)) return;
       const refusal = tokenRefusal(request.headers, token);
-      if (refusal) refuse(refusal);
-      else if (this.#routes) serveApi(this.#routes.api, request, response);
-      else sendJson(response, 503, { error: 'the coordinator is starting' });
+      if (refusal) return refuse(refusal);
+      if (!this.#routes) return refuse(STARTING);
+      if (this.#requests >= LIMITS.requests) return refuse(BUSY);
+      this.#requests += 1;
+      void serveApi(this.#routes.api, request, response).finally(() => {
+        this.#requests -= 1;
+      });
     });
     server.on('upgrade', (request, stream, head) => {
       stream.on('error', () => stream.destroy());
       const path = pathOf(request);
       const { agents, clients } = this.#routes ?? {};
-      const sockets = path === CONNECT_PATH ? agents : path === CLIENT_PATH && clients;
-      const refusal = pageRefusal(request.headers, token) ?? tokenRefusal(request.headers, token);
+      const sockets = path === CONNECT_PATH ? agents : path === CLIENT_PATH ? clients : undefined;
+      const refusal =
+        pageRefusal(request.headers, token) ??
+        tokenRefusal(request.headers, token) ??
+        sockets?.refusal?.();
       if (sockets && !refusal) return guarded(log, () => sockets.accept(request, stream, head));
-      const status = this.#logged(request, refusal ?? NO_SOCKET);
+      const status = this.#logged(request, refusal ?? (this.#routes ? NO_SOCKET : STARTING));
       stream.end(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nconnection: close\r\n\r\n`, () =>
         stream.destroy(),
       );

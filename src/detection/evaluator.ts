@@ -24,6 +24,7 @@ export interface Watch {
 export type Algorithm = 'basic' | 'bounded';
 
 const BASIC_PAUSE_MS = 10;
+const RETRY_MS = 1000;
 /** A busy, healthy system asks all the time. After a burst it gets one evaluation each `paceMs`. */
 const PACE_BURST = 20;
 /** Leads are followed at once, up to this many in a row. Each is two calls further down a chain. */
@@ -99,22 +100,33 @@ export class Evaluator {
     this.#serving = true;
     this.#pending = false;
     this.evaluations += 1;
-    const plan = this.watch.first(this.#requesters);
+    const plan = this.#step(() => this.watch.first(this.#requesters));
     this.#requesters = new Set();
     this.waves.start({ ...plan, watch: this.id }, (first) => {
       if (this.#closed) return;
       // A wave is a barrier only for the agents whose answers came back.
       const targets = first.reports.map((report) => report.instance);
-      const query = this.watch.second(first.reports);
+      const query = this.#step(() => this.watch.second(first.reports));
       this.waves.start({ watch: this.id, follows: first.id, query, targets }, (second) =>
         this.#conclude(first, second, leads, due),
       );
     });
   }
 
+  /** An evaluation that throws is tried again later. Left as serving, it would be the last one. */
+  #step<T>(step: () => T): T {
+    try {
+      return step();
+    } catch (error) {
+      this.#serving = this.#pending = false;
+      this.#startAfter(RETRY_MS);
+      throw error;
+    }
+  }
+
   #conclude(first: WaveResult, second: WaveResult, leads: number, due: number): void {
     if (this.#closed) return;
-    const outcome = this.watch.conclude(second.reports);
+    const outcome = this.#step(() => this.watch.conclude(second.reports));
     if (outcome.fruitful) this.#credit = PACE_BURST;
     const again = outcome.again || !first.complete || !second.complete;
     if (again && leads < LEADS_MAX) {

@@ -1,4 +1,4 @@
-import { LIMITS } from '../protocol/limits.js';
+import { encodeWithin, LIMITS } from '../protocol/limits.js';
 import {
   DEADLOCK_WATCH,
   type Reading,
@@ -41,6 +41,18 @@ interface Gathering {
 
 /** Gatherings outlive their wave only when a child has died. */
 const GATHERINGS_MAX = 256;
+
+/** Fewer tasks and resources than this are not worth measuring. */
+const SMALL_READING = 500;
+const ENVELOPE_BYTES = 1024;
+
+/** A report that would cost the connection is left out, so its agent counts as unknown. */
+function fits(report: Report): boolean {
+  const { waits, answers, slice } = report;
+  const entries = waits ? waits.tasks.length + waits.resources.length + waits.claims.length : 0;
+  if (!answers && !slice && entries < SMALL_READING) return true;
+  return encodeWithin(report, LIMITS.messageBytes - ENVELOPE_BYTES) !== undefined;
+}
 
 /** An agent's half of waves and of BoundedLSPD, towards one initiator. */
 export class Responder {
@@ -111,8 +123,9 @@ export class Responder {
       if (slice?.phase === 'stop' || (slice?.phase === 'cut' && slice.last))
         this.#watches.delete(wave.watch);
       const report: Report = { ...this.identity, ...reading };
-      if (route?.topology === 'ring') this.#passToken(wave, route.instances, route.reports, report);
-      else this.#gather(wave.id, [report]);
+      const own = fits(report) ? [report] : [];
+      if (route?.topology === 'ring') this.#passToken(wave, route.instances, route.reports, own);
+      else this.#gather(wave.id, own);
     });
   }
 
@@ -128,8 +141,8 @@ export class Responder {
     if (state.pending) this.relevant(watch);
   }
 
-  #passToken(wave: Wave, [next, ...instances]: string[], earlier: Report[], own: Report): void {
-    const reports = [...earlier, own];
+  #passToken(wave: Wave, [next, ...instances]: string[], earlier: Report[], own: Report[]): void {
+    const reports = [...earlier, ...own];
     if (next === undefined) this.send(undefined, { type: 'reply', id: wave.id, reports });
     else this.send(next, { ...wave, route: { topology: 'ring', instances, reports } });
   }

@@ -44,3 +44,29 @@ export const LIMITS = {
 export function shorten(text: string): string {
   return text.length <= LIMITS.textLength ? text : `${text.slice(0, LIMITS.textLength - 1)}…`;
 }
+
+/** Looks at the text, since parsing a deep message is itself what costs memory. */
+export function isTooDeep(json: string): boolean {
+  let depth = 0;
+  let quoted = false;
+  for (let index = 0; index < json.length; index++) {
+    const char = json[index];
+    if (char === '"') quoted = !quoted;
+    else if (quoted) index += char === '\\' ? 1 : 0;
+    else if (char === ']' || char === '}') depth -= 1;
+    else if ((char === '[' || char === '{') && ++depth > LIMITS.nesting) return true;
+  }
+  return false;
+}
+
+/** The value as JSON, unless that is longer than `bytes`. */
+export function encodeWithin(value: object, bytes: number): string | undefined {
+  try {
+    const json = JSON.stringify(value);
+    return json.length * 3 <= bytes || Buffer.byteLength(json) <= bytes ? json : undefined;
+  } catch (error) {
+    // It is longer than any string can be.
+    if (error instanceof RangeError) return undefined;
+    throw error;
+  }
+}

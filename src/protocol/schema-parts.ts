@@ -12,3 +12,11 @@ export const finite = v.pipe(v.number(), v.finite());
 export const amount = v.pipe(v.number(), v.finite(), v.minValue(0));
 export const flag = v.boolean();
 export const json = v.custom<Json>((value) => isShallow(value));
+export const taskKind = v.picklist(['task', 'handler', 'scope']);
+export const site = v.object({
+  file: text,
+  line: count,
+  column: count,
+  function: v.optional(text),
+});
+export const front = v.optional(v.object({ name: text, site: v.optional(site) }));

@@ -1,19 +1,31 @@
 import * as v from 'valibot';
 import type { ResourceEntry, TaskEntry } from './entries.js';
-import type { Incident } from './incident.js';
-import { LIMITS } from './limits.js';
+import { incidentSchema } from './incident-schema.js';
+import { isTooDeep, LIMITS } from './limits.js';
 import type { Query, Report, ToAgent, ToCoordinator } from './messages.js';
 import type { Overview } from './overview.js';
-import { amount, count, finite, flag, id, ids, json, type Schema, text } from './schema-parts.js';
+import {
+  amount,
+  count,
+  finite,
+  flag,
+  front,
+  id,
+  ids,
+  json,
+  type Schema,
+  site,
+  taskKind,
+  text,
+} from './schema-parts.js';
 import { sliceQuery, sliceReading, snapshotSchema, snapshotSettings } from './slice-schemas.js';
 import type { Answer, Condition } from './state.js';
-import { nominations, signals, telemetry, trace } from './telemetry-schemas.js';
+import { nominations, signals, trace } from './telemetry-schemas.js';
 
-const taskKind = v.picklist(['task', 'handler', 'scope']);
+export { incidentSchema };
+
 const addresses = v.pipe(ids, v.maxLength(LIMITS.addresses));
-const site = v.object({ file: text, line: count, column: count, function: v.optional(text) });
 
-const front = v.optional(v.object({ name: text, site: v.optional(site) }));
 const hold = v.object({
   id,
   task: v.optional(id),
@@ -182,65 +194,6 @@ const report: Schema<Report> = v.object({
   ),
 });
 
-export const incidentSchema: Schema<Incident> = v.object({
-  format: v.literal(1),
-  id,
-  kind: v.picklist(['deadlock', 'leak', 'stall']),
-  verdict: v.picklist(['confirmed', 'suspected']),
-  services: v.array(text),
-  resources: v.array(
-    v.object({
-      id,
-      service: text,
-      instance: id,
-      name: text,
-      kind: text,
-      capacity: amount,
-      held: amount,
-      waiters: count,
-      note: v.optional(text),
-      stillMs: v.optional(amount),
-      front,
-    }),
-  ),
-  tasks: v.array(
-    v.object({
-      id,
-      service: text,
-      instance: id,
-      name: text,
-      kind: taskKind,
-      ended: v.optional(flag),
-      trace,
-      holds: v.array(
-        v.object({ resource: id, weight: amount, manual: flag, site: v.optional(site) }),
-      ),
-      waits: v.array(
-        v.object({
-          kind: v.picklist(['slot', 'call', 'tasks', 'unknown']),
-          label: text,
-          resource: v.optional(id),
-          tasks: ids,
-          site: v.optional(site),
-          stack: v.array(site),
-        }),
-      ),
-    }),
-  ),
-  blockedBehind: count,
-  inferences: v.array(
-    v.object({
-      kind: v.picklist(['not-awaited', 'race', 'manual-hold', 'resource', 'link']),
-      message: text,
-    }),
-  ),
-  victim: v.optional(id),
-  telemetry,
-  detectedAt: text,
-  resolvedAt: v.optional(text),
-  resolution: v.optional(v.picklist(['cleared', 'broken', 'lost'])),
-});
-
 const reply = v.object({ type: v.literal('reply'), id: count, reports: v.array(report) });
 
 export const toCoordinator: Schema<ToCoordinator> = v.variant('type', [
@@ -303,6 +256,7 @@ export function check<T>(schema: Schema<T>, value: unknown): T {
 }
 
 export function decode<T>(schema: Schema<T>, json: string): T {
+  if (isTooDeep(json)) throw new Error(`expected at most ${LIMITS.nesting} levels of nesting`);
   let value: unknown;
   try {
     value = JSON.parse(json);
