@@ -25,6 +25,9 @@ export type Algorithm = 'basic' | 'bounded';
 
 const BASIC_PAUSE_MS = 10;
 const RETRY_MS = 1000;
+/** Over a fleet, evaluations with no rest between them leave no time to accept the agents that are joining. */
+const FLEET = 100;
+const REST_MS_PER_AGENT = 0.25;
 /** A busy, healthy system asks all the time. After a burst it gets one evaluation each `paceMs`. */
 const PACE_BURST = 20;
 /** Leads are followed at once, up to this many in a row. Each is two calls further down a chain. */
@@ -40,6 +43,7 @@ export class Evaluator {
   #callbacks: (() => void)[] = [];
   #credit = PACE_BURST;
   #creditAt: number;
+  #restUntil = 0;
   #cancelTimer: Cancel | undefined;
 
   constructor(
@@ -84,8 +88,9 @@ export class Evaluator {
     this.#credit = Math.min(PACE_BURST, this.#credit + (now - this.#creditAt) / this.paceMs);
     this.#creditAt = now;
     this.#credit -= 1;
-    if (this.#credit >= 0) this.#start();
-    else this.#startAfter(-this.#credit * this.paceMs);
+    const delayMs = Math.max(-this.#credit * this.paceMs, this.#restUntil - now);
+    if (delayMs > 0) this.#startAfter(delayMs);
+    else this.#start();
   }
 
   #startAfter(delayMs: number): void {
@@ -133,6 +138,8 @@ export class Evaluator {
       this.#start(leads + 1, due);
       return;
     }
+    const agents = first.reports.length;
+    if (agents >= FLEET) this.#restUntil = this.clock.now() + agents * REST_MS_PER_AGENT;
     const callbacks = this.#callbacks.splice(0, due);
     this.#serving = false;
     this.#pending ||= again;
