@@ -15,6 +15,7 @@ interface ServeFlags extends JsonFlag {
   port?: number;
   host?: string;
   config?: string;
+  nats?: string;
   token?: string;
   history?: string;
   tlsCert?: string;
@@ -56,6 +57,7 @@ async function serve(flags: ServeFlags): Promise<void> {
   try {
     const coordinator = await createCoordinator({
       ...config,
+      nats: flags.nats ?? config.nats,
       port: flags.port ?? config.port,
       host: flags.host?.trim() ?? config.host,
       token: tokenOf(flags) ?? config.token,
@@ -93,6 +95,7 @@ export function addServe(program: Command): void {
       '--host <host>',
       'the address to listen on; any but loopback needs a token (default: 127.0.0.1)',
     )
+    .option('--nats <url>', 'lead or stand by in a fleet, such as nats://127.0.0.1:4222/shop')
     .option('--config <file>', "a module whose default export is createCoordinator's options")
     .option('--token <token>', 'require this of agents and clients (default: STILLPOINT_TOKEN)')
     .option('--tls-cert <file>', 'serve https with this PEM certificate')
