@@ -1,5 +1,6 @@
 import type { Query, Reply, Report, ToAgent, Topology, Wave } from '../protocol/messages.js';
 import type { Cancel, Clock } from '../util/clock.js';
+import { Lateness } from './lateness.js';
 import type { Roster } from './roster.js';
 import { hops } from './topology.js';
 
@@ -25,6 +26,7 @@ export interface WaveResult {
 interface Running {
   plan: WavePlan;
   topology: Topology;
+  startedAt: number;
   asked: Set<string>;
   unanswered: Set<string>;
   reports: Report[];
@@ -43,6 +45,7 @@ export interface WavesOptions {
 /** Runs waves for an initiator. A wave reads each agent once, at no coordinated time. */
 export class Waves {
   readonly #running = new Map<number, Running>();
+  readonly #lateness: Lateness;
   #lastId = 0;
   /** A tree or ring wave was lost. Only a star can tell at whom, so stars run until one has ended. */
   #routeBroken = false;
@@ -50,7 +53,9 @@ export class Waves {
   constructor(
     private readonly roster: Roster,
     private readonly options: WavesOptions,
-  ) {}
+  ) {
+    this.#lateness = new Lateness(options.clock, options.waveTimeoutMs);
+  }
 
   /** `done` is never called before this returns. */
   start(plan: WavePlan, done: (result: WaveResult) => void): void {
@@ -65,10 +70,11 @@ export class Waves {
     const running: Running = {
       plan,
       topology,
+      startedAt: clock.now(),
       asked: new Set(),
       unanswered: new Set(),
       reports: [],
-      cancelDeadline: clock.after(targets.length > 0 ? timeoutMs : 0, () => this.#expire(id)),
+      cancelDeadline: clock.after(targets.length > 0 ? timeoutMs : 0, () => this.#overdue(id)),
       done,
     };
     this.#running.set(id, running);
@@ -77,7 +83,11 @@ export class Waves {
 
   receive({ id, reports }: Reply): void {
     const running = this.#running.get(id);
-    if (!running) return;
+    if (!running) {
+      for (const { instance } of reports)
+        this.#lateness.answeredLate(id, this.roster.members.get(instance));
+      return;
+    }
     for (const report of reports) {
       if (!running.unanswered.delete(report.instance)) continue;
       running.reports.push(report);
@@ -114,9 +124,19 @@ export class Waves {
     for (const [to, hop] of hops(running.topology, instances, wave)) this.options.send(to, hop);
   }
 
-  #expire(id: number): void {
+  #overdue(id: number): void {
     const running = this.#running.get(id) as Running;
+    let slackMs = 0;
+    for (const instance of running.unanswered)
+      slackMs = Math.max(slackMs, this.#lateness.slackMs(this.roster.members.get(instance)));
+    if (slackMs === 0) this.#expire(id, running);
+    else
+      running.cancelDeadline = this.options.clock.after(slackMs, () => this.#expire(id, running));
+  }
+
+  #expire(id: number, running: Running): void {
     if (running.topology === 'star') {
+      this.#lateness.expired(id, running.startedAt);
       for (const instance of running.unanswered) {
         const member = this.roster.members.get(instance);
         if (member) member.silent = true;
