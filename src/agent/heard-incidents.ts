@@ -13,7 +13,7 @@ const SWEEP_MS = 2000;
  */
 export class HeardIncidents {
   readonly #open = new Map<string, Notice>();
-  readonly #resolved = new Set<string>();
+  readonly #resolved = new Map<string, Incident['resolution']>();
   #cancelSweep: Cancel | undefined;
 
   constructor(
@@ -26,7 +26,7 @@ export class HeardIncidents {
     const { incident } = notice;
     if (incident.resolvedAt !== undefined) {
       if (!this.#open.delete(incident.id)) return false;
-      this.#resolved.add(incident.id);
+      this.#resolved.set(incident.id, incident.resolution);
       trim(this.#resolved, LIMITS.resolvedIncidents);
       this.deliver(incident);
       return false;
@@ -36,7 +36,9 @@ export class HeardIncidents {
     // It may be a slower coordinator's word on something that is already over.
     const late = this.#resolved.has(incident.id);
     const stands = (!late && !notice.victim) || this.#stands(notice, this.#liveIds());
-    if ((known && !upgraded) || (late && !stands)) return stands;
+    // The waits here may outlast a break elsewhere, so they do not show that it stands again.
+    const broken = this.#resolved.get(incident.id) === 'broken';
+    if ((known && !upgraded) || (late && !stands) || broken) return stands;
     this.#open.set(incident.id, notice);
     trim(this.#open, LIMITS.openIncidents);
     this.#schedule();
