@@ -3,7 +3,8 @@ import { readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import type { Consent } from '../protocol/entries.js';
 import { shorten } from '../protocol/limits.js';
-import { parseCoordinatorUrl } from '../transport/address.js';
+import { parseUplinkUrl } from '../transport/address.js';
+import { checkToken } from '../transport/token.js';
 import { Arguments } from '../util/arguments.js';
 import { badSetting, parseDuration, parseFlag, parseList, unquote } from '../util/settings.js';
 import type { AgentOptions } from './agent-api.js';
@@ -61,7 +62,7 @@ function parseConsent(text: string, name: string): Consent {
 }
 
 function parseCoordinators(text: string, name: string): URL[] {
-  return parseList(text).map((item) => parseCoordinatorUrl(item, name));
+  return parseList(text).map((item) => parseUplinkUrl(item, name));
 }
 
 /** The options whose defaults come from a variable that can be mistyped. */
@@ -89,14 +90,16 @@ function coordinators(option: AgentOptions['coordinator'], check: Arguments): UR
   return [option].flat().map((value) => {
     const ok = typeof value === 'string' || value instanceof URL;
     check.expect(ok, 'coordinator to be a URL or an array of URLs', value);
-    return parseCoordinatorUrl(value, 'createAgent: coordinator');
+    return parseUplinkUrl(value, 'createAgent: coordinator');
   });
 }
 
 export function readSettings(options: AgentOptions): Settings {
   const check = new Arguments('createAgent');
   check.options(options, OPTIONS);
-  check.optional('text', options, 'service', 'token');
+  check.optional('text', options, 'service');
+  const token = options.token ?? fromEnvironment('STILLPOINT_TOKEN');
+  checkToken(check, token);
   check.optional('duration', options, 'graceMs', 'suspectAfterMs', 'stallAfterMs');
   check.optional('callback', options, 'capture');
   check.oneOf('break', options.break ?? 'never', CONSENTS);
@@ -109,7 +112,7 @@ export function readSettings(options: AgentOptions): Settings {
         'unnamed',
     ),
     coordinators: coordinators(options.coordinator, check),
-    token: options.token ?? fromEnvironment('STILLPOINT_TOKEN'),
+    token,
     graceMs: options.graceMs ?? readVariable(VARIABLES.graceMs),
     suspectAfterMs: options.suspectAfterMs ?? readVariable(VARIABLES.suspectAfterMs),
     stallAfterMs: options.stallAfterMs ?? readVariable(VARIABLES.stallAfterMs),

@@ -1,8 +1,6 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import { BlockList, isIP } from 'node:net';
-import { LIMITS } from '../protocol/limits.js';
-import type { Arguments } from '../util/arguments.js';
 
 /** `error` never repeats anything from the request. */
 export interface Refusal {
@@ -19,16 +17,6 @@ export function isLoopback(host: string): boolean {
   const family = isIP(host);
   if (family === 0) return /^localhost\.?$/i.test(host);
   return LOOPBACK.check(host, family === 6 ? 'ipv6' : 'ipv4');
-}
-
-export function checkToken(check: Arguments, token: string | undefined): void {
-  if (token === undefined) return;
-  check.text('token', token);
-  check.expect(
-    token.length <= LIMITS.tokenLength && !/[^ -~]|^ | $/.test(token),
-    `token to be at most ${LIMITS.tokenLength} printable ASCII characters with no space at either end, as it travels in a header`,
-    token,
-  );
 }
 
 function sameSecret(a: string, b: string): boolean {

@@ -10,10 +10,10 @@ import { emitSafely, eventOf } from '../report/emit.js';
 import { retraced, untraced } from '../report/otel/sdk.js';
 import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
 import { parseCoordinatorUrl } from '../transport/address.js';
+import { checkToken } from '../transport/token.js';
 import { endpointOf, HEARTBEAT_MS, refuse, sendMessage } from '../transport/websocket.js';
 import { Arguments } from '../util/arguments.js';
 import { messageOf } from '../util/errors.js';
-import { checkToken } from './access.js';
 import type {
   Connection,
   ConnectOptions,

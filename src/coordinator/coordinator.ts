@@ -187,7 +187,7 @@ export async function createCoordinator(options: CoordinatorOptions = {}): Promi
     options?.nats === undefined
       ? undefined
       : parseFleetUrl(options.nats, 'createCoordinator: nats');
-  checkOptions(nats ? { ...options, nats: undefined } : options);
+  checkOptions(options);
   const log = createLog(options.onLog);
   // The port comes first, so that a second coordinator started by mistake leaves the file alone.
   const server = await CoordinatorServer.listen(options, log);

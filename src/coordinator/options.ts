@@ -1,5 +1,6 @@
+import { checkToken } from '../transport/token.js';
 import { Arguments } from '../util/arguments.js';
-import { checkToken, isLoopback } from './access.js';
+import { isLoopback } from './access.js';
 import type { CoordinatorOptions } from './coordinator-api.js';
 import { isPredicate } from './predicates.js';
 import { checkInvariant } from './queries.js';
@@ -45,16 +46,12 @@ export function checkOptions(options: CoordinatorOptions): void {
   const check = new Arguments('createCoordinator');
   check.options(options, OPTIONS);
   checkAccess(check, options);
-  const { reach, algorithm, nats } = options;
+  const { reach, algorithm } = options;
   check.optional('text', options, 'history');
   check.optional('callback', options, 'onLog');
   check.optional('duration', options, 'waveTimeoutMs');
   if (reach !== undefined) check.oneOf('reach', reach, ['all', 'reachable']);
   if (algorithm !== undefined) check.oneOf('algorithm', algorithm, ['bounded', 'basic']);
-  if (nats !== undefined) {
-    const ok = (typeof nats === 'string' || nats instanceof URL) && /^nats:\/\/./i.test(`${nats}`);
-    check.expect(ok, 'nats to be a URL such as nats://127.0.0.1:4222', nats);
-  }
 
   check.options(options.predicates ?? {});
   for (const [name, predicate] of Object.entries(options.predicates ?? {})) {

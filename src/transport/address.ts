@@ -1,8 +1,6 @@
 import { unquote } from '../util/settings.js';
 
 const DEFAULT_PORT = 7450;
-/** These ask one coordinator questions, which only its HTTP port answers. */
-const CLIENT_SETTINGS = ['connect', '--coordinator'];
 
 /** Without a scheme, a missing port is the coordinator's own. With one, it is the scheme's. */
 function withScheme(text: string): string {
@@ -37,11 +35,15 @@ export function parseFleetUrl(value: string | URL, setting: string): URL {
 /** Reads a coordinator's address as people type it. Errors never repeat it: it may hold a secret. */
 export function parseCoordinatorUrl(value: string | URL, setting: string): URL {
   const text = withScheme(unquote(String(value)));
-  if (/^(nats|tls):/i.test(text) && !CLIENT_SETTINGS.includes(setting))
-    return parseFleetUrl(text, setting);
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (!url || !['http:', 'https:'].includes(url.protocol) || /["']/.test(url.host)) {
     throw new TypeError(`${setting}: expected an http or https URL such as http://127.0.0.1:7450`);
   }
   return url;
+}
+
+/** An agent can also join a fleet. Questions go to one coordinator, which only its HTTP port answers. */
+export function parseUplinkUrl(value: string | URL, setting: string): URL {
+  const isFleet = /^(nats|tls):\/\//i.test(unquote(String(value)));
+  return isFleet ? parseFleetUrl(value, setting) : parseCoordinatorUrl(value, setting);
 }

@@ -56,6 +56,7 @@ test.each<[string, unknown[], string]>([
   ['createAgent', [{ coordinator: 7450 }], 'coordinator to be a URL'],
   ['createAgent', [{ coordinator: 'not a url' }], 'URL'],
   ['createAgent', [{ token: 1 }], 'token to be a non-empty string'],
+  ['createAgent', [{ token: 'sec€ret' }], 'printable ASCII'],
   ['createAgent', [{ graceMs: -1 }], 'graceMs to be a number of milliseconds'],
   ['createAgent', [{ suspectAfterMs: Number.NaN }], 'suspectAfterMs to be a number'],
   ['createAgent', [{ stallAfterMs: '5' }], 'stallAfterMs to be a number'],
