@@ -1,6 +1,7 @@
 import type { AdapterKit, Agent, AnyFunction } from '../../src/index.js';
 import type { Exchange } from '../http/server-exchange.js';
 import { runHandler } from '../shared/handlers.js';
+import { createTag } from '../shared/tag.js';
 
 interface Route {
   path: unknown;
@@ -61,7 +62,7 @@ function patternOf({ route, mount }: Routing): string | undefined {
  */
 export class Routers {
   readonly #kit: AdapterKit;
-  readonly #routings = new WeakMap<object, Routing>();
+  readonly #routings = createTag<object, Routing>();
   /** The routers, and the prototypes, that need no more patching. */
   readonly #adopted = new WeakSet<object>();
   readonly #standIns = new WeakMap<Layer, { handle: AnyFunction; standIn: Layer }>();
@@ -75,7 +76,7 @@ export class Routers {
   }
 
   follow(req: RoutedRequest, exchange: Exchange): void {
-    if (this.#routings.has(req)) return;
+    if (this.#routings.get(req)) return;
     const routing: Routing = { exchange: exchange, route: undefined, mount: '' };
     this.#routings.set(req, routing);
     exchange.pattern = () => patternOf(routing);
@@ -100,7 +101,7 @@ export class Routers {
 
   #patchLayers(layers: Methods, method: string, reqIndex: number, dropsPromises: boolean): void {
     const standInFor = (layer: Layer, req: object): Layer => {
-      if (layer.route || !this.#routings.has(req)) return layer;
+      if (layer.route || !this.#routings.get(req)) return layer;
       const { handle } = layer;
       const cached = this.#standIns.get(layer);
       if (cached?.handle === handle) return cached.standIn;
@@ -127,7 +128,7 @@ export class Routers {
   /** Param handlers have no layer: the router calls them itself. */
   #patchRouters(routers: Methods, dropsPromises: boolean): void {
     const standInFor = (router: Router, req: object): Router => {
-      if (!this.#routings.has(req)) return router;
+      if (!this.#routings.get(req)) return router;
       const entries = Object.entries(router.params);
       if (entries.length === 0) return router;
       const params: Router['params'] = Object.create(null);

@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
 import type { AdapterKit, Channel, Wait } from '../../src/index.js';
+import { createTag } from '../shared/tag.js';
 import { contentOf, pathOf } from './connection.js';
 import { type Destination, type Hop, type HopOwner, labelOf } from './hop.js';
 import { watchWebBody } from './response-body.js';
@@ -23,7 +24,7 @@ export interface Description {
   reply(outcome: unknown, complete: boolean): unknown;
 }
 
-const calls = new WeakMap<Wait, Call>();
+const calls = createTag<Wait, Call>();
 
 /** Undefined unless it is a valid HTTP URL: others, such as `data:`, can have a body in them. */
 export function targetOf(method: unknown, url: string, base?: URL | string): Target | undefined {

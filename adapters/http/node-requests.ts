@@ -5,8 +5,10 @@
  * late for a queued request or a streamed upload. So two prototype methods are watched as well.
  * Every request passes through them, however `request` or `get` was imported.
  */
+
 import { Agent, ClientRequest, type IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
+import { createTag } from '../shared/tag.js';
 import { type Destination, Hop, isRedirect, type SentHead } from './hop.js';
 import { abortRequest, limitAwaited, limitsHeld } from './node-agents.js';
 import { watchNodeBody } from './response-body.js';
@@ -32,7 +34,7 @@ function describeRequest(request: ClientRequest): Destination {
 
 export function watchNodeRequests(observer: TransportObserver): () => void {
   const { guard, ordinals } = observer;
-  const hops = new WeakMap<ClientRequest, Hop>();
+  const hops = createTag<ClientRequest, Hop>();
   const fail = guard((request: ClientRequest) => hops.get(request)?.settle());
   // 'close' comes just before the agent takes the socket back.
   const finish = guard((request: ClientRequest) => hops.get(request)?.finish());
@@ -42,7 +44,7 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
   }
 
   function begin(request: ClientRequest): void {
-    if (!(request instanceof ClientRequest) || hops.has(request) || leavesHttp(request)) return;
+    if (!(request instanceof ClientRequest) || hops.get(request) || leavesHttp(request)) return;
     const hop = new Hop(describeRequest(request));
     hops.set(request, hop);
     observer.began(hop);

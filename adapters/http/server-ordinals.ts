@@ -1,10 +1,11 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
+import { createTag } from '../shared/tag.js';
 
 // The counts belong to the process, not to an agent: one that starts later can use them too.
 let users = 0;
 /** Requests so far on each connection that was seen from birth. */
 let counts = new WeakMap<object, number>();
-const ordinals = new WeakMap<object, number>();
+const ordinals = createTag<object, number>();
 
 function onConnection(message: unknown): void {
   counts.set((message as { socket: object }).socket, 0);

@@ -2,6 +2,7 @@ import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Socket } from 'node:net';
 import type { AdapterKit, Agent, Channel, Task } from '../../src/index.js';
+import { createTag } from '../shared/tag.js';
 import { aliasesOf } from './aliases.js';
 import {
   clientKey,
@@ -18,7 +19,7 @@ import { countRequests, ordinalOf } from './server-ordinals.js';
 /** One agent's requests. Every server adapter shares it, so that a request is one task. */
 export class Arrivals {
   readonly #kit: AdapterKit;
-  readonly #arrivals = new WeakMap<object, Exchange>();
+  readonly #arrivals = createTag<object, Exchange>();
   readonly #endpoints = new WeakMap<Socket, Endpoints>();
   readonly #ports = new Set<number>();
   readonly #pipelined = new WeakMap<Socket, Set<Task>>();
@@ -100,6 +101,8 @@ export class Arrivals {
     emitter.emit = function emit(this: EventEmitter, ...args: [string, ...unknown[]]): boolean {
       if (kit.closed) return original.apply(this, args);
       try {
+        // Most events have no listener, and so no use for a context.
+        if (this.listenerCount?.(args[0]) === 0) return original.apply(this, args);
         return task.enter(() => original.apply(this, args));
       } finally {
         exchange.emitted(args[0], args[1]);

@@ -1,5 +1,7 @@
 /** Follows the requests of the built-in fetch and of the undici package, which share channels. */
+
 import type { Socket } from 'node:net';
+import { createTag } from '../shared/tag.js';
 import { Hop, isRedirect } from './hop.js';
 import type { SocketLimit } from './socket-limit.js';
 import { subscribeAll } from './subscriptions.js';
@@ -80,7 +82,7 @@ interface Dispatched {
 
 export function watchUndiciRequests(observer: TransportObserver): () => void {
   const { ordinals } = observer;
-  const hops = new WeakMap<UndiciRequest, Hop>();
+  const hops = createTag<UndiciRequest, Hop>();
   // A pool's queue loses the caller's context, but the handler comes out as it went in.
   const dispatched = new WeakMap<object, Dispatched>();
 

@@ -85,7 +85,7 @@ class Kit implements AdapterKit {
     const wait = new TrackedWait(
       this.ledger,
       options.label,
-      Boolean(options.callback && context),
+      options.callback && context ? 'needed' : 'ordinary',
       context,
     );
     return wait.configure(options);

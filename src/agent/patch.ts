@@ -8,6 +8,7 @@ export interface Patcher {
 
 /** Our replacements that were closed while another wrapper lay on top, and what each replaced. */
 const retired = new WeakMap<object, PropertyDescriptor | undefined>();
+const BETWEEN_CALLS = Symbol('between calls');
 const NOT_CALLED = Symbol('not called');
 const THREW = Symbol('threw');
 
@@ -26,33 +27,30 @@ function shielded(
   wrap: (original: AnyFunction) => AnyFunction,
   owner: Patcher,
 ): AnyFunction {
-  /** What the original did in the innermost call under way. Undefined between calls. */
-  let call: { outcome: unknown } | undefined;
+  /** What the original did in the innermost call under way. */
+  let outcome: unknown = BETWEEN_CALLS;
   const wrapped = wrap(
     disguise(function (this: unknown, ...args: unknown[]): unknown {
-      const current = call;
-      if (current) current.outcome = THREW;
-      const result = Reflect.apply(original, this, args);
-      if (current) current.outcome = result;
-      return result;
+      if (outcome === BETWEEN_CALLS) return original.apply(this, args);
+      outcome = THREW;
+      outcome = original.apply(this, args);
+      return outcome;
     }, original),
   );
   return disguise(function (this: unknown, ...args: unknown[]): unknown {
-    if (owner.closed) return Reflect.apply(original, this, args);
-    const outer = call;
-    const current = { outcome: NOT_CALLED as unknown };
-    call = current;
+    if (owner.closed) return original.apply(this, args);
+    const outer = outcome;
+    outcome = NOT_CALLED;
     try {
-      return Reflect.apply(wrapped, this, args);
+      return wrapped.apply(this, args);
     } catch (error) {
-      if (current.outcome === THREW || !isOwnError(error)) throw error;
+      if (outcome === THREW || !isOwnError(error)) throw error;
       // If the original throws too, the arguments were at fault and not we.
-      const result =
-        current.outcome === NOT_CALLED ? Reflect.apply(original, this, args) : current.outcome;
+      const result = outcome === NOT_CALLED ? original.apply(this, args) : outcome;
       owner.fault(error);
       return result;
     } finally {
-      call = outer;
+      outcome = outer;
     }
   }, original);
 }

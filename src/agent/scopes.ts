@@ -36,7 +36,7 @@ export function adoptingScope<F extends AnyFunction, T>(
   fn: F,
   start: (body: F) => PromiseLike<T>,
 ): Promise<T> {
-  const wait = new TrackedWait(ledger, label, true);
+  const wait = new TrackedWait(ledger, label, 'needed');
   let holds: TrackedHold[] = [];
   wait.adopted = [];
   // The library still has them, for its commit. If it ends first, it has given up on the callback.

@@ -107,22 +107,37 @@ export function firstSiteOf(trace: Trace | undefined): Site | undefined {
 }
 
 const ORIGIN_DEPTH = 24;
-const SAMPLES_PER_SECOND = 1000;
-let samples = 0;
-let sampledAt = Number.NEGATIVE_INFINITY;
 
 export function captureOrigin(): Trace {
   return captureTrace(ORIGIN_DEPTH);
 }
 
+const BURST = 500;
+const REFILL_MS = 200;
+
+/** A capture costs some 20 microseconds: enough for every wait of a quiet process, and few of a busy one. */
+class Budget {
+  #credit = BURST;
+  #at: number | undefined = undefined;
+
+  take(now: number): boolean {
+    this.#credit = Math.min(BURST, this.#credit + Math.abs(now - (this.#at ?? now)) / REFILL_MS);
+    this.#at = now;
+    if (this.#credit < 1) return false;
+    this.#credit -= 1;
+    return true;
+  }
+}
+
+const budgets = { ordinary: new Budget(), contended: new Budget() };
+
+/** `contended`: a full resource is involved. Those have a budget that healthy traffic cannot use up. */
+export type Urgency = 'ordinary' | 'contended' | 'needed';
+
 /**
  * Notes where a wait begins. Await chains give the line later and for free, but not where no function
- * awaits (`() => limit(work)`). So origins are noted within a budget, and beyond it only if `needed`.
+ * awaits (`() => limit(work)`).
  */
-export function noteOrigin(now: number, needed: boolean): Trace | undefined {
-  if (Math.abs(now - sampledAt) >= 1000) {
-    sampledAt = now;
-    samples = 0;
-  }
-  return needed || ++samples <= SAMPLES_PER_SECOND ? captureOrigin() : undefined;
+export function noteOrigin(now: number, urgency: Urgency): Trace | undefined {
+  return urgency === 'needed' || budgets[urgency].take(now) ? captureOrigin() : undefined;
 }

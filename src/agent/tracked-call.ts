@@ -19,7 +19,12 @@ export class TrackedCall extends TrackedWait {
     private readonly options: CallOptions,
   ) {
     const context = contextIn(channel.ledger);
-    super(channel.ledger, options.label, Boolean(options.callback && context), context);
+    super(
+      channel.ledger,
+      options.label,
+      options.callback && context ? 'needed' : 'ordinary',
+      context,
+    );
     this.filter = channel.options.relevant;
     if (!channel.recordsCalls) return;
     for (const recorder of this.ledger.recorders) recorder.log('send', this, () => this.subject());

@@ -64,8 +64,9 @@ export class TrackedResource extends ResourceRecord implements Resource {
   #request(options: SlotOptions | undefined): TrackedWait {
     const context = contextIn(this.ledger);
     // A holder that must queue may be closing a cycle, so its line is worth noting.
-    const nested = this.held >= this.capacity && Boolean(context?.task?.holds?.size);
-    const wait = new TrackedWait(this.ledger, this.#label, nested, context);
+    const full = this.held >= this.capacity;
+    const urgency = !full ? 'ordinary' : context?.task?.holds?.size ? 'needed' : 'contended';
+    const wait = new TrackedWait(this.ledger, this.#label, urgency, context);
     wait.request(this, options);
     return wait;
   }

@@ -16,7 +16,7 @@ import { attempt, type Label, type Ledger } from './ledger/ledger.js';
 import { ResourceRecord } from './ledger/resource.js';
 import { sharedLockIn } from './ledger/shared-lock.js';
 import { WaitRecord } from './ledger/task.js';
-import { captureOrigin, noteOrigin, type Trace } from './sites.js';
+import { captureOrigin, noteOrigin, type Trace, type Urgency } from './sites.js';
 import { NO_HOLD, TrackedHold } from './tracked-hold.js';
 import { TrackedTask } from './tracked-task.js';
 
@@ -52,11 +52,12 @@ export class TrackedWait extends WaitRecord implements Wait {
   constructor(
     ledger: Ledger,
     label: Label,
-    originNeeded = false,
+    urgency: Urgency = 'ordinary',
     context: Context | undefined = contextIn(ledger),
   ) {
     super(ledger, context?.task, label, pendingWait(context));
-    this.origin = noteOrigin(ledger.clock.now(), originNeeded);
+    const holdsUp = urgency === 'ordinary' && this.task?.holdsAFullResource;
+    this.origin = noteOrigin(ledger.clock.now(), holdsUp ? 'contended' : urgency);
   }
 
   get breakable(): boolean {
@@ -160,7 +161,7 @@ export class TrackedWait extends WaitRecord implements Wait {
       this.request(also, { weight: hold.weight });
       hold.twin = this.grantTo(child, false);
     }
-    const wait = new TrackedWait(this.ledger, this.label, false, child);
+    const wait = new TrackedWait(this.ledger, this.label, 'ordinary', child);
     wait.operation = this;
     wait.filter = this.filter;
     this.forTasks([child], 1);

@@ -39,6 +39,12 @@ export class TaskRecord {
     ledger.admit(ledger.tasks, this);
   }
 
+  get holdsAFullResource(): boolean {
+    if (this.holds)
+      for (const { resource } of this.holds) if (resource.held >= resource.capacity) return true;
+    return false;
+  }
+
   changed(): void {
     const { ledger } = this;
     this.version = ledger.tick();

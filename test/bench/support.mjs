@@ -1,0 +1,52 @@
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+
+export function quantile(values, share) {
+  return values.toSorted((a, b) => a - b)[
+    Math.min(values.length - 1, Math.floor(values.length * share))
+  ];
+}
+
+export const median = (values) => quantile(values, 0.5);
+
+/** Starts a fixture, which ends with this process. `ask` sends it a message and awaits the next one. */
+export async function startFixture(name, args = [], execArgv = []) {
+  const child = fork(new URL(`fixtures/${name}`, import.meta.url), args.map(String), { execArgv });
+  const exited = once(child, 'exit');
+  const next = async () => {
+    const failed = exited.then(([code]) =>
+      Promise.reject(new Error(`${name} exited with ${code}`)),
+    );
+    return (await Promise.race([once(child, 'message'), failed]))[0];
+  };
+  const ready = await next();
+  return {
+    ready,
+    ask(message) {
+      child.send(message);
+      return next();
+    },
+    async stop() {
+      child.disconnect();
+      await exited;
+    },
+  };
+}
+
+/**
+ * Runs rounds in which every variant does the same work at the same time, and gives each variant's CPU
+ * time for one unit of it, round by round. The first rounds only warm up.
+ */
+export async function compareCpu(variants, { warmUp, rounds, units }, work) {
+  const costs = variants.map(() => []);
+  const read = () => Promise.all(variants.map((variant) => variant.ask('cpu')));
+  for (let round = -warmUp; round < rounds; round++) {
+    const before = await read();
+    await work();
+    const after = await read();
+    if (round >= 0)
+      for (const [index, list] of costs.entries())
+        list.push((after[index] - before[index]) / units);
+  }
+  return costs;
+}
