@@ -9,7 +9,8 @@ import {
   type Send,
 } from './http/axios-context.js';
 import { axiosReply } from './http/bodies.js';
-import { Call, type Target, targetOf } from './http/call.js';
+import { Call } from './http/call.js';
+import { type Target, targetOf } from './http/target.js';
 import { watchTransports } from './http/transport.js';
 import { noticeDispatcher } from './http/undici-dispatchers.js';
 import { expectArgument, hasMethods } from './shared/arguments.js';
@@ -43,11 +44,20 @@ function targetOfConfig(config: AxiosConfig): Target | undefined {
     }
     if (!config.socketPath) return targetOf(config.method, url);
     const target = targetOf(config.method, url, 'http://localhost');
-    return target && { ...target, socketPath: String(config.socketPath) };
+    if (target) target.socketPath = String(config.socketPath);
+    return target;
   } catch {
     // An interceptor returned no config. That is for axios to report.
     return undefined;
   }
+}
+
+/** By default axios prefers node:http, which has no dispatcher to look for. */
+function mayUseFetch(config: AxiosConfig): boolean {
+  const { adapter } = (config ?? { adapter: 'http' }) as { adapter?: unknown };
+  return (
+    adapter !== 'http' && !(Array.isArray(adapter) && adapter[0] === 'xhr' && adapter[1] === 'http')
+  );
 }
 
 /**
@@ -72,7 +82,7 @@ function watchInterceptors(
         if (++passes !== 2) return config;
         call.expect(targetOfConfig(config));
         body.dispatching(config);
-        noticeDispatcher(config?.fetchOptions);
+        if (mayUseFetch(config)) noticeDispatcher(config.fetchOptions);
         return config;
       },
     };

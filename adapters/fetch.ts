@@ -1,7 +1,8 @@
 import type { Agent, Channel } from '../src/index.js';
 import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
 import { fetchReply, serialised } from './http/bodies.js';
-import { Call, currentCall, destinationOf, type Target, targetOf } from './http/call.js';
+import { Call, currentCall } from './http/call.js';
+import { destinationOf, type Target, targetOf } from './http/target.js';
 import { watchTransports } from './http/transport.js';
 import { noticeDispatcher } from './http/undici-dispatchers.js';
 

@@ -41,6 +41,11 @@ function isRouter(value: unknown): value is Router {
   return Array.isArray(router?.stack) && typeof router.params === 'object';
 }
 
+function isEmpty(object: object): boolean {
+  for (const _ in object) return false;
+  return true;
+}
+
 /** The farthest prototype that has `key`, which all routers of one copy of Express share. */
 function rootOwner(object: object, key: string): Methods | undefined {
   let owner: Methods | undefined;
@@ -128,11 +133,9 @@ export class Routers {
   /** Param handlers have no layer: the router calls them itself. */
   #patchRouters(routers: Methods, dropsPromises: boolean): void {
     const standInFor = (router: Router, req: object): Router => {
-      if (!this.#routings.get(req)) return router;
-      const entries = Object.entries(router.params);
-      if (entries.length === 0) return router;
+      if (isEmpty(router.params) || !this.#routings.get(req)) return router;
       const params: Router['params'] = Object.create(null);
-      for (const [name, handlers] of entries) {
+      for (const [name, handlers] of Object.entries(router.params)) {
         params[name] = handlers.map((handler) => this.#wrap(handler, 0, dropsPromises));
       }
       return Object.create(router, { params: { value: params } });
@@ -161,12 +164,13 @@ export class Routers {
         const routing = this.#routings.get(req);
         if (!routing || this.#kit.closed) return Reflect.apply(handler, self, args);
         // `route` outlives its router's `baseUrl`, so the two are noted together.
-        if (req.route !== routing.route) {
-          routing.route = req.route;
+        const { route } = req;
+        if (route !== routing.route) {
+          routing.route = route;
           routing.mount = req.baseUrl ?? '';
         }
         const { exchange } = routing;
-        const stack = req.route?.stack;
+        const stack = route?.stack;
         const routed = layer !== undefined && stack?.includes(layer) === true;
         const final = layer !== undefined && (!takesNext || (routed && stack?.at(-1) === layer));
         const undecided = exchange.handlerStarts(routed, final);

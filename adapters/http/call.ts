@@ -5,15 +5,7 @@ import { contentOf, pathOf } from './connection.js';
 import { type Destination, type Hop, type HopOwner, labelOf } from './hop.js';
 import { watchWebBody } from './response-body.js';
 import type { SocketLimit, Sockets } from './socket-limit.js';
-
-/** The request that a call is to send. */
-export interface Target {
-  /** In upper case. */
-  method: string;
-  url: URL;
-  /** axios dials this in place of the URL's host, which it then does not send. */
-  socketPath?: string;
-}
+import { destinationOf, type Target, targetOf } from './target.js';
 
 /** What a client can tell of one call. Each is asked only by a wave. */
 export interface Description {
@@ -25,21 +17,6 @@ export interface Description {
 }
 
 const calls = createTag<Wait, Call>();
-
-/** Undefined unless it is a valid HTTP URL: others, such as `data:`, can have a body in them. */
-export function targetOf(method: unknown, url: string, base?: URL | string): Target | undefined {
-  try {
-    const parsed = new URL(url, base);
-    if (parsed.protocol !== 'http:' && parsed.protocol !== 'https:') return undefined;
-    return { method: typeof method === 'string' ? method.toUpperCase() : 'GET', url: parsed };
-  } catch {
-    return undefined;
-  }
-}
-
-export function destinationOf({ method, url }: Target): Destination {
-  return { method, authority: url.host, path: url.pathname };
-}
 
 /** The pending call in whose context this code runs. */
 export function currentCall(kit: AdapterKit): Call | undefined {
@@ -108,8 +85,10 @@ export class Call implements HopOwner {
     this.#hop = undefined;
   }
 
-  expects({ method, authority, path, dialled, socketPath }: Destination): boolean {
+  expects(destination: Destination): boolean {
     if (!this.#expected) return false;
+    const { method, authority, path, dialled, socketPath } = destination;
+    if (method === this.#expected.method && this.#expected.spells(destination)) return true;
     const { url, socketPath: expectedSocket } = this.#expected;
     const sameServer =
       socketPath && expectedSocket
@@ -153,9 +132,10 @@ export class Call implements HopOwner {
   settled(hop: Hop, location: string | undefined): void {
     if (hop.hidesBody && hop.holdsSocket) watchWebBody(hop, this.#result);
     if (hop !== this.#hop || this.#wait.ended) return;
-    const base = this.#expected?.url;
     this.expect(
-      location === undefined ? undefined : targetOf(hop.destination.method, location, base),
+      location === undefined
+        ? undefined
+        : targetOf(hop.destination.method, location, this.#expected?.url),
     );
     this.#redirected = true;
   }

@@ -11,6 +11,8 @@ export class Exchange {
   readonly task: Task;
   /** Set by a framework that can do better than the path. Called only when the name is needed. */
   pattern: (() => string | undefined) | undefined;
+  /** Read on arrival: once Express has changed a request's prototype, each access to it is slow. */
+  readonly hasBody: boolean;
   #received = false;
   #receivedAtEnd = false;
   #watching = false;
@@ -27,7 +29,9 @@ export class Exchange {
     private readonly res: ServerResponse,
     { name, key, aliases, content }: Pick<ReceiveOptions, 'name' | 'key' | 'aliases' | 'content'>,
   ) {
-    const { socket } = req;
+    const { socket, headers } = req;
+    this.hasBody =
+      Number(headers?.['content-length']) > 0 || headers?.['transfer-encoding'] !== undefined;
     this.task = channel.receive({
       name,
       key,
@@ -63,7 +67,7 @@ export class Exchange {
     if (!routed && !final) return false;
     // Before an unread body, a handler that is not final is a parser or leads up to one.
     if (this.#hasUnreadBody()) return final;
-    this.#receive();
+    this.#markReceived();
     return false;
   }
 
@@ -95,6 +99,10 @@ export class Exchange {
 
   #receive(): void {
     this.#prepare();
+    this.#markReceived();
+  }
+
+  #markReceived(): void {
     this.#received = true;
     this.task.received();
   }
@@ -104,18 +112,13 @@ export class Exchange {
     if (this.channel.recording || Object.hasOwn(this.res, 'end')) this.#watchAnswer();
   }
 
-  #hasBody(): boolean {
-    const { headers } = this.req;
-    return Number(headers?.['content-length']) > 0 || headers?.['transfer-encoding'] !== undefined;
-  }
-
   #hasUnreadBody(): boolean {
-    return this.req.readableEnded === false && this.#hasBody();
+    return this.hasBody && this.req.readableEnded === false;
   }
 
   #body(): unknown {
     const { req } = this;
-    if (!this.#hasBody()) return null;
+    if (!this.hasBody) return null;
     // Express 4 sets `body` to an empty object even if no parser reads it.
     if (!req.readableEnded) return undefined;
     const { body } = req as { body?: unknown };

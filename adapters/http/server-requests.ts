@@ -42,11 +42,12 @@ export class Arrivals {
   ): R {
     const known = this.#arrivals.get(req);
     const exchange = known ?? this.#receive(channel, req, res);
+    const gone = res.closed || req.socket?.destroyed;
     try {
       return exchange.task.enter(() => handle(exchange));
     } finally {
       // The client may have left before the request reached an instrumented app.
-      if (!known && (res.closed || req.socket?.destroyed)) exchange.task.end();
+      if (!known && gone) exchange.task.end();
     }
   }
 
@@ -75,7 +76,8 @@ export class Arrivals {
       content: () => contentOf(method, url),
     });
     this.#arrivals.set(req, exchange);
-    this.#bindEvents(req, exchange, undefined);
+    // With no body, its events come in the context that asked for them, or tell of an abort.
+    if (exchange.hasBody || !connected) this.#bindEvents(req, exchange, undefined);
     this.#bindEvents(res, exchange, connected ? 'close' : 'finish');
     if (connected) {
       this.#listen(channel, endpoints?.localPort);
@@ -101,8 +103,7 @@ export class Arrivals {
     emitter.emit = function emit(this: EventEmitter, ...args: [string, ...unknown[]]): boolean {
       if (kit.closed) return original.apply(this, args);
       try {
-        // Most events have no listener, and so no use for a context.
-        if (this.listenerCount?.(args[0]) === 0) return original.apply(this, args);
+        if (args[0] === 'prefinish') return original.apply(this, args);
         return task.enter(() => original.apply(this, args));
       } finally {
         exchange.emitted(args[0], args[1]);

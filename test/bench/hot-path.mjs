@@ -5,12 +5,12 @@ import { createCoordinator } from 'stillpoint/coordinator';
 import { compareCpu, median, startFixture } from './support.mjs';
 
 const VARIANTS = ['bare', 'floor', 'stillpoint', 'otel'];
-const CONNECTIONS = 16;
+const CONNECTIONS = 48;
 const RESPONSE =
   'HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: 11\r\n\r\n{"ok":true}';
 const ROUTES = {
-  trivial: { warmUp: 5, rounds: 11, bursts: 100 },
-  call: { warmUp: 8, rounds: Number(process.env.ROUNDS ?? 15), bursts: 40 },
+  trivial: { warmUp: 6, rounds: 11, bursts: 50 },
+  call: { warmUp: 20, rounds: Number(process.env.ROUNDS ?? 21), bursts: 16 },
 };
 
 const backend = createServer((socket) =>
