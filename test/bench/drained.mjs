@@ -1,5 +1,6 @@
 // From the last step of a random pipeline (HTTP, BullMQ and AMQP, three processes) to drained() resolving.
 import { missingAt, startCluster } from '../end-to-end/fixtures/pipelines/cluster.mjs';
+import { quantile } from './support.mjs';
 
 const ROUNDS = 100;
 const cluster = await startCluster({
@@ -13,8 +14,7 @@ try {
     if (missingAt(run.drainedAt, run).length > 0) throw new Error(`Seed ${seed} drained early`);
     lags.push((run.drainedAt - Math.max(...run.entries.map(({ at }) => at))) / 1000);
   }
-  lags.sort((a, b) => a - b);
-  const at = (share) => `${lags[Math.ceil(share * ROUNDS) - 1].toFixed(1)} ms`;
+  const at = (share) => `${quantile(lags, share).toFixed(1)} ms`;
   console.log(`Last step to drained(), ${ROUNDS} pipelines: median ${at(0.5)}, p99 ${at(0.99)}`);
 } finally {
   await cluster.close();

@@ -1,67 +1,60 @@
-// From the request that closes a cycle of three services to the confirmed report, at default settings.
-import { fork } from 'node:child_process';
-import { once } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
+// From the request that closes a cycle to the report: Stillpoint across three services, and PostgreSQL's
+// own detector across two sessions. Both are at their default settings.
+import { randomInt } from 'node:crypto';
+import pg from 'pg';
 import { createCoordinator } from 'stillpoint/coordinator';
+import { timeCycles } from './cycle.mjs';
+import { median, quantile } from './support.mjs';
 
 const ROUNDS = 200;
-const fixture = new URL('../end-to-end/fixtures/scripted-service.mjs', import.meta.url);
-const coordinator = await createCoordinator({ port: 0 });
-const children = [];
-const next = async (emitter, event) =>
-  (await once(emitter, event, { signal: AbortSignal.timeout(20_000) }))[0];
+const POSTGRES_ROUNDS = 5;
+const POSTGRES = process.env.TEST_POSTGRES_URL ?? 'postgres://postgres@127.0.0.1:5432/postgres';
+const DEADLOCK_DETECTED = '40P01';
 
-async function start(service, locks) {
-  const agent = { service, coordinator: coordinator.url };
-  const child = fork(fixture, [JSON.stringify({ agent, locks })]);
-  children.push(child);
-  const { url } = await next(child, 'message');
-  const ask = async (command, ...args) => {
-    child.send({ command, args });
-    return (await next(child, 'message')).result;
-  };
-  return { url, ask };
-}
-
-/** Builds the cycle up to its last request, times that one, and then undoes the deadlock. */
-async function measure([orders, billing, stock], round) {
-  const path = `/${round}`;
-  await orders.ask('route', path, [['lock', 'db', ['call', billing.url + path]]]);
-  await billing.ask('route', path, [['call', stock.url + path]]);
-  await stock.ask('route', path, [
-    ['gate', path],
-    ['call', `${orders.url}/order`],
-  ]);
-  const answer = fetch(orders.url + path).then((response) => response.text());
-  while (!(await stock.ask('state')).arrived[path]) await sleep(1);
-  // Rounds stay apart, so that none rides on an evaluation that the last one started.
-  await sleep(50);
-
+/** Advisory locks go through the same detector as row locks, and leave nothing behind. */
+async function timePostgres([one, other]) {
+  const space = randomInt(2 ** 31);
+  const lock = (client, key) => client.query('select pg_advisory_xact_lock($1, $2)', [space, key]);
+  await Promise.all([one, other].map((client) => client.query('begin')));
+  await Promise.all([lock(one, 1), lock(other, 2)]);
+  const refusal = (waiting) =>
+    waiting.then(
+      () => undefined,
+      (error) => {
+        if (error.code !== DEADLOCK_DETECTED) throw error;
+        return performance.now();
+      },
+    );
+  const first = refusal(lock(one, 2));
+  const waiters = 'select from pg_locks where classid = $1 and not granted';
+  while ((await other.query(waiters, [space])).rowCount === 0);
   const began = performance.now();
-  const [incident] = await Promise.all([next(coordinator, 'deadlock'), stock.ask('open', path)]);
-  const elapsed = performance.now() - began;
-  if (incident.verdict !== 'confirmed' || incident.services.length !== 3) {
-    throw new Error(`Expected a confirmed deadlock of three services: ${JSON.stringify(incident)}`);
-  }
-  await Promise.all([next(coordinator, 'resolved'), orders.ask('cancel', 'db'), answer]);
-  return elapsed;
+  const refusedAt = (await Promise.all([first, refusal(lock(other, 1))])).find(Boolean);
+  await Promise.all([one, other].map((client) => client.query('rollback')));
+  return refusedAt - began;
 }
 
+const coordinator = await createCoordinator({ port: 0 });
+const times = await timeCycles(coordinator, coordinator.url, ROUNDS).finally(() =>
+  coordinator.close(),
+);
+const at = (share) => `${quantile(times, share).toFixed(1)} ms`;
+console.log(
+  `Closing request to confirmed report, ${ROUNDS} rounds: median ${at(0.5)}, p99 ${at(0.99)}, max ${at(1)}`,
+);
+
+const clients = [new pg.Client(POSTGRES), new pg.Client(POSTGRES)];
 try {
-  const services = await Promise.all([
-    start('orders', { db: 1 }),
-    start('billing'),
-    start('stock'),
-  ]);
-  await services[0].ask('route', '/order', [['lock', 'db']]);
-  const times = [];
-  for (let round = 0; round < ROUNDS; round++) times.push(await measure(services, round));
-  times.sort((a, b) => a - b);
-  const at = (share) => `${times[Math.ceil(share * ROUNDS) - 1].toFixed(1)} ms`;
+  await Promise.all(clients.map((client) => client.connect()));
+  const timeout = (await clients[0].query('show deadlock_timeout')).rows[0].deadlock_timeout;
+  const theirs = [];
+  for (let round = 0; round < POSTGRES_ROUNDS; round++) theirs.push(await timePostgres(clients));
   console.log(
-    `Closing request to confirmed report, ${ROUNDS} rounds: median ${at(0.5)}, p99 ${at(0.99)}, max ${at(1)}`,
+    `PostgreSQL with deadlock_timeout ${timeout}, ${POSTGRES_ROUNDS} rounds: median ${median(theirs).toFixed(1)} ms`,
+  );
+  console.log(
+    `Stillpoint takes ${(median(times) / median(theirs)).toFixed(3)} of PostgreSQL's time`,
   );
 } finally {
-  for (const child of children) child.kill();
-  await coordinator.close();
+  await Promise.all(clients.map((client) => client.end()));
 }

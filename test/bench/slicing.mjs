@@ -2,6 +2,7 @@
 import { spawnSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { solve } from '../../dist/src/slicing/solve.js';
+import { median } from './support.mjs';
 
 const SIZES = [100_000, 1_000_000];
 const RUNS = 3;
@@ -97,8 +98,7 @@ function measure(kind, size) {
     return { ms: (user + system) / 1000, mib: (used() - before) / 2 ** 20 };
   };
   const runs = Array.from({ length: RUNS }, once);
-  const median = (key) => runs.map((run) => run[key]).sort((a, b) => a - b)[RUNS >> 1];
-  return { ms: median('ms'), mib: median('mib') };
+  return { ms: median(runs.map((run) => run.ms)), mib: median(runs.map((run) => run.mib)) };
 }
 
 if (process.argv[2]) console.log(JSON.stringify(measure(process.argv[2], Number(process.argv[3]))));

@@ -7,6 +7,7 @@ import express from 'express';
 import { createAgent } from 'stillpoint';
 import { createCoordinator } from 'stillpoint/coordinator';
 import { instrumentExpress } from 'stillpoint/express';
+import { quantile } from './support.mjs';
 
 const PAIRS = 21;
 const CONNECTIONS = 16;
@@ -59,10 +60,10 @@ async function measure() {
       pairs.push({ plain: rates.false, share: (100 * rates.true) / rates.false });
     }
     const at = (field, rank) =>
-      pairs
-        .map((pair) => pair[field])
-        .sort((a, b) => a - b)
-        [Math.floor(rank * PAIRS)].toFixed(1);
+      quantile(
+        pairs.map((pair) => pair[field]),
+        rank,
+      ).toFixed(1);
     console.log(
       `Throughput with a snapshot every second, ${PAIRS} pairs of rounds: median ${at('share', 0.5)}% ` +
         `(quartiles ${at('share', 0.25)} and ${at('share', 0.75)}) of ${at('plain', 0.5)} requests/s`,

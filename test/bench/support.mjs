@@ -50,3 +50,29 @@ export async function compareCpu(variants, { warmUp, rounds, units }, work) {
   }
   return costs;
 }
+
+/** This process's CPU time so far, in milliseconds. */
+export function cpuMs() {
+  const { user, system } = process.cpuUsage();
+  return (user + system) / 1000;
+}
+
+/** What this process keeps after a full collection. It needs `--expose-gc`. */
+export function retainedBytes() {
+  globalThis.gc();
+  globalThis.gc();
+  const { heapUsed, external } = process.memoryUsage();
+  return heapUsed + external;
+}
+
+/** Prints a row for each size, with every figure's growth since the row before. */
+export function printGrowth(title, unit, rows) {
+  console.log(title);
+  for (const [index, { size, figures }] of rows.entries()) {
+    const cells = Object.entries(figures).map(([name, value]) => {
+      const before = rows[index - 1]?.figures[name];
+      return `${name} ${value.toFixed(2)}${before ? ` (x${(value / before).toFixed(1)})` : ''}`;
+    });
+    console.log(`  ${size.toLocaleString('en').padStart(9)} ${unit}: ${cells.join(', ')}`);
+  }
+}
