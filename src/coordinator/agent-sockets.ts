@@ -3,7 +3,7 @@ import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
 import type { Initiator } from '../detection/initiator.js';
 import type { Departure } from '../detection/roster.js';
-import { LIMITS } from '../protocol/limits.js';
+import { encodeWithin, LIMITS } from '../protocol/limits.js';
 import { PROTOCOL_VERSION, type ToAgent, type ToCoordinator } from '../protocol/messages.js';
 import { decode, toCoordinator } from '../protocol/schemas.js';
 import { CLOSE, HEARTBEAT_MS, refuse, sendMessage } from '../transport/websocket.js';
@@ -26,6 +26,14 @@ interface Peer {
 /** A frozen agent stays listed, as silent, for this many heartbeats. */
 const MISSED_HEARTBEATS_MAX = 60;
 const HELLO_HEARTBEATS_MAX = 5;
+
+const encodedWaves = new WeakMap<object, string | undefined>();
+
+/** A star sends one wave to every agent. */
+function encodeWave(wave: object, bytes: number): string | undefined {
+  if (!encodedWaves.has(wave)) encodedWaves.set(wave, encodeWithin(wave, bytes));
+  return encodedWaves.get(wave);
+}
 
 /** The coordinator's end of the agents' WebSocket connections. */
 export class AgentSockets {
@@ -73,7 +81,8 @@ export class AgentSockets {
     if (!peer) return;
     // A wave earns a reply, and a request for the next evaluation.
     if (message.type === 'wave') peer.invited = Math.min(LIMITS.messageBurst, peer.invited + 2);
-    if (sendWithin(peer.socket, message, LIMITS.messageBytes)) return;
+    const encode = message.type === 'wave' ? encodeWave : encodeWithin;
+    if (sendWithin(peer.socket, message, LIMITS.messageBytes, encode)) return;
     if (message.type === 'answered') {
       const error = `${tooLarge('a snapshot', LIMITS.messageBytes)}; take it at the coordinator`;
       sendMessage(peer.socket, { type: 'answered', id: message.id, error });

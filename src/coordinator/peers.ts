@@ -20,9 +20,14 @@ export function frameFault(error: NodeJS.ErrnoException, bytes: number): string 
 }
 
 /** False if the message is more than the peer takes. A peer that has stopped reading is dropped. */
-export function sendWithin(socket: WebSocket, message: object, bytes: number): boolean {
+export function sendWithin(
+  socket: WebSocket,
+  message: object,
+  bytes: number,
+  encode = encodeWithin,
+): boolean {
   if (socket.readyState !== socket.OPEN) return true;
-  const json = encodeWithin(message, bytes);
+  const json = encode(message, bytes);
   if (json === undefined) return false;
   if (socket.bufferedAmount > bytes) socket.terminate();
   else socket.send(json);

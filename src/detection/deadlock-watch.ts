@@ -1,11 +1,11 @@
-import type { Target } from '../protocol/entries.js';
+import { ALIAS_KEY, CALLER_KEY, LOCK_KEY, QUEUE_KEY, type Target } from '../protocol/entries.js';
 import { LIMITS } from '../protocol/limits.js';
 import type { Query, Report } from '../protocol/messages.js';
 import type { Signal } from '../protocol/telemetry.js';
 import { findDeadlocks, leadsOf } from './deadlocks.js';
 import { describeDeadlock, type Finding } from './describe.js';
 import { withEmitters } from './emitters.js';
-import type { Outcome, Watch } from './evaluator.js';
+import type { Outcome, Scout, Watch } from './evaluator.js';
 import type { IncidentBook } from './incident-book.js';
 import { Picture } from './picture.js';
 import type { Roster } from './roster.js';
@@ -16,6 +16,17 @@ export type Reach = 'all' | 'reachable';
 
 /** An open incident is looked at this often, in case a request for its resolution was lost. */
 const RECHECK_MS = 1000;
+/** In a smaller system, a wave to everyone is as quick as one to a few. */
+const SCOUTED_FLEET = 10;
+/** All of an evaluation's scouting reads at most this share of the agents, in at most so many waves. */
+const SCOUTED_SHARE = 1 / 4;
+const SCOUTINGS_MAX = 16;
+/** What these keys lead to depends on who else answers to them, so everyone is asked twice. */
+const SHARED_KEYS = [ALIAS_KEY, CALLER_KEY, LOCK_KEY, QUEUE_KEY];
+
+function isEmpty({ waits }: Report): boolean {
+  return !(waits?.tasks.length || waits?.resources.length);
+}
 
 function calls(report: Report): Extract<Target, { kind: 'call' }>[] {
   const targets = report.waits?.tasks.flatMap((task) => task.waits.map((wait) => wait.target));
@@ -41,6 +52,8 @@ function examine(picture: Picture, free: readonly number[]): { found: Finding[];
 export class DeadlockWatch implements Watch {
   #keys = new Set<string>();
   #explained = false;
+  /** The second wave names a key about which the first has not settled who answers to it. */
+  #searching = false;
   /** Agents that have something to report, or that were asked and have not answered since. */
   readonly #suspects = new Set<string>();
 
@@ -53,11 +66,11 @@ export class DeadlockWatch implements Watch {
 
   first(requesters: ReadonlySet<string>): ReturnType<Watch['first']> {
     const query = this.#query(false);
-    if (this.reach === 'all') return { query };
     for (const instance of requesters) this.#suspects.add(instance);
     for (const instance of this.#suspects) {
       if (!this.roster.members.has(instance)) this.#suspects.delete(instance);
     }
+    if (this.reach === 'all') return { query };
     return {
       query,
       targets: [...this.#suspects],
@@ -70,11 +83,59 @@ export class DeadlockWatch implements Watch {
     };
   }
 
+  scout(): Scout | undefined {
+    const worthwhile = this.reach === 'all' && this.roster.members.size >= SCOUTED_FLEET;
+    return worthwhile ? this.#scout() : undefined;
+  }
+
+  /**
+   * Follows the suspects' calls by address, so that one wave to everyone can name a whole chain. It only
+   * adds keys: a wrong address costs time, and changes no verdict.
+   */
+  *#scout(): Scout {
+    const targets = new Set(this.#suspects);
+    let budget = this.roster.members.size * SCOUTED_SHARE;
+    for (let wave = 0; wave < SCOUTINGS_MAX && targets.size > 0; wave++) {
+      budget -= targets.size;
+      if (budget < 0) break;
+      const reports = yield { query: this.#query(false), targets: [...targets] };
+      const known = this.#keys.size + targets.size;
+      const addresses = new Set<string | undefined>();
+      for (const { key, address } of reports.flatMap(calls)) {
+        if (key !== undefined && this.#keys.size < LIMITS.keys) this.#keys.add(key);
+        addresses.add(address);
+      }
+      for (const address of addresses)
+        for (const instance of this.roster.claiming(address) ?? []) targets.add(instance);
+      if (this.#keys.size + targets.size === known) break;
+    }
+    return this.#query(false);
+  }
+
   /** The first wave proves nothing, but it tells whether stacks are worth capturing. */
   second(reports: Report[]): Query {
-    const picture = new Picture(reports, this.#keys);
+    const asked = this.#keys;
+    const picture = new Picture(reports, asked);
     this.#follow(reports, picture, []);
+    this.#searching = [...this.#keys].some(
+      (key) => !asked.has(key) || SHARED_KEYS.some((prefix) => key.startsWith(prefix)),
+    );
     return this.#query(examine(picture, []).found.some((hint) => this.#isNews(hint)));
+  }
+
+  /**
+   * An agent that had nothing to say about the same keys is left out, and so counts as able to move.
+   * A suspect is read again to end its request, and an incident's agent to see whether it is over.
+   */
+  rereads(reports: Report[]): Report[] {
+    if (this.#searching) return reports;
+    const anchored = new Set(
+      [...this.book.open.values()].flatMap((entry) => [...entry.anchors.values()]),
+    );
+    return reports.filter(
+      (report) =>
+        !isEmpty(report) || this.#suspects.has(report.instance) || anchored.has(report.instance),
+    );
   }
 
   conclude(reports: Report[]): Outcome {
@@ -94,9 +155,9 @@ export class DeadlockWatch implements Watch {
     const recheckInMs = Math.min(dueInMs, openMs, suspicionMs ?? Infinity);
 
     this.#follow(reports, picture, leads);
-    for (const { instance, waits } of reports) {
-      if (waits?.tasks.length || waits?.resources.length) this.#suspects.add(instance);
-      else this.#suspects.delete(instance);
+    for (const report of reports) {
+      if (isEmpty(report)) this.#suspects.delete(report.instance);
+      else this.#suspects.add(report.instance);
     }
     return {
       again: unexplained || lead,

@@ -11,10 +11,16 @@ export interface Outcome {
   fruitful?: boolean;
 }
 
+/** Plans small waves, each from the reports of the one before, and ends with a better first query. */
+export type Scout = Iterator<Pick<WavePlan, 'query' | 'targets'>, Query, Report[]>;
+
 /** A predicate, as an evaluation sees it: two waves, the second starting after the first has ended. */
 export interface Watch {
   first(requesters: ReadonlySet<string>): Omit<WavePlan, 'watch' | 'follows'>;
+  scout?(): Scout | undefined;
   second(firstReports: Report[]): Query;
+  /** Whom the second wave must read. Default: all who answered the first. */
+  rereads?(firstReports: Report[]): Report[];
   conclude(secondReports: Report[]): Outcome;
   /** Whether this agent's request is worth an evaluation. The next one serves it in any case. */
   accepts?(instance: string): boolean;
@@ -25,7 +31,10 @@ export type Algorithm = 'basic' | 'bounded';
 
 const BASIC_PAUSE_MS = 10;
 const RETRY_MS = 1000;
-/** Over a fleet, evaluations with no rest between them leave no time to accept the agents that are joining. */
+/**
+ * Over a fleet, an evaluation for each join would leave no time to accept the agents that are joining.
+ * So joins share one after a rest, and the pace is no faster than that rest either.
+ */
 const FLEET = 100;
 const REST_MS_PER_AGENT = 0.25;
 /** A busy, healthy system asks all the time. After a burst it gets one evaluation each `paceMs`. */
@@ -43,7 +52,10 @@ export class Evaluator {
   #callbacks: (() => void)[] = [];
   #credit = PACE_BURST;
   #creditAt: number;
+  #restMs = 0;
   #restUntil = 0;
+  #deferred = false;
+  #cancelRest: Cancel | undefined;
   #cancelTimer: Cancel | undefined;
 
   constructor(
@@ -65,6 +77,14 @@ export class Evaluator {
     if (!this.#serving) this.#startPaced();
   }
 
+  /** For a change of membership. Any evaluation that starts sooner serves it too. */
+  requestAfterRest(requesters: Iterable<string> = []): void {
+    for (const instance of requesters) this.#requesters.add(instance);
+    if (this.#deferred || this.#closed) return;
+    this.#deferred = true;
+    if (!this.#serving) this.#rest();
+  }
+
   requestFrom(instance: string): void {
     if (this.watch.accepts?.(instance) !== false) this.request([instance]);
   }
@@ -79,8 +99,15 @@ export class Evaluator {
 
   close(): void {
     this.#closed = true;
+    this.#cancelRest?.();
     this.#cancelTimer?.();
     for (const callback of this.#callbacks.splice(0)) callback();
+  }
+
+  #rest(): void {
+    const delayMs = this.#restUntil - this.clock.now();
+    if (delayMs > 0) this.#cancelRest = this.clock.after(delayMs, () => this.request());
+    else this.request();
   }
 
   #startPaced(): void {
@@ -88,7 +115,8 @@ export class Evaluator {
     this.#credit = Math.min(PACE_BURST, this.#credit + (now - this.#creditAt) / this.paceMs);
     this.#creditAt = now;
     this.#credit -= 1;
-    const delayMs = Math.max(-this.#credit * this.paceMs, this.#restUntil - now);
+    const delayMs = -this.#credit * this.paceMs;
+    this.#credit -= Math.max(0, this.#restMs / this.paceMs - 1);
     if (delayMs > 0) this.#startAfter(delayMs);
     else this.#start();
   }
@@ -102,16 +130,39 @@ export class Evaluator {
   #start(leads = 0, due = this.#callbacks.length): void {
     if (this.#closed) return;
     this.#cancelTimer?.();
+    this.#cancelRest?.();
     this.#serving = true;
-    this.#pending = false;
+    this.#pending = this.#deferred = false;
     this.evaluations += 1;
     const plan = this.#step(() => this.watch.first(this.#requesters));
     this.#requesters = new Set();
+    this.#scout(this.watch.scout?.(), [], (query) =>
+      this.#evaluate({ ...plan, query: query ?? plan.query }, leads, due),
+    );
+  }
+
+  #scout(
+    scout: Scout | undefined,
+    reports: Report[],
+    done: (query: Query | undefined) => void,
+  ): void {
+    if (this.#closed) return;
+    const step = this.#step(() => scout?.next(reports));
+    if (!step || step.done) done(step?.value);
+    else {
+      this.waves.start({ ...step.value, watch: this.id, scouting: true }, (wave) =>
+        this.#scout(scout, wave.reports, done),
+      );
+    }
+  }
+
+  #evaluate(plan: ReturnType<Watch['first']>, leads: number, due: number): void {
     this.waves.start({ ...plan, watch: this.id }, (first) => {
       if (this.#closed) return;
-      // A wave is a barrier only for the agents whose answers came back.
-      const targets = first.reports.map((report) => report.instance);
       const query = this.#step(() => this.watch.second(first.reports));
+      // A wave is a barrier only for the agents whose answers came back.
+      const reread = this.watch.rereads?.(first.reports) ?? first.reports;
+      const targets = reread.map((report) => report.instance);
       this.waves.start({ watch: this.id, follows: first.id, query, targets }, (second) =>
         this.#conclude(first, second, leads, due),
       );
@@ -123,7 +174,7 @@ export class Evaluator {
     try {
       return step();
     } catch (error) {
-      this.#serving = this.#pending = false;
+      this.#serving = this.#pending = this.#deferred = false;
       this.#startAfter(RETRY_MS);
       throw error;
     }
@@ -139,7 +190,9 @@ export class Evaluator {
       return;
     }
     const agents = first.reports.length;
-    if (agents >= FLEET) this.#restUntil = this.clock.now() + agents * REST_MS_PER_AGENT;
+    this.#restMs = agents >= FLEET ? agents * REST_MS_PER_AGENT : 0;
+    this.#restUntil = this.clock.now() + this.#restMs;
+    if (this.#deferred) this.#rest();
     const callbacks = this.#callbacks.splice(0, due);
     this.#serving = false;
     this.#pending ||= again;

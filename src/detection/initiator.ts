@@ -77,7 +77,7 @@ export class Initiator {
     this.#requery();
     // It may have missed them while it was away.
     for (const entry of this.#book.open.values()) this.#notify(entry, instance);
-    this.#deadlocks.request([instance]);
+    this.#deadlocks.requestAfterRest([instance]);
   }
 
   leave(instance: string, departure: Departure): void {
@@ -240,7 +240,7 @@ export class Initiator {
   }
 
   #requery(): void {
-    for (const { evaluator } of this.#queries.values()) evaluator.request();
+    for (const { evaluator } of this.#queries.values()) evaluator.requestAfterRest();
   }
 
   close(): void {

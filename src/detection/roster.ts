@@ -32,6 +32,8 @@ export class Roster {
   /** Grows whenever `farewells` changes. */
   farewellsVersion = 0;
   readonly #vanished = new Map<string, Vanished>();
+  /** The members that have each address. */
+  readonly #claimants = new Map<string, Set<string>>();
   readonly #startedAt: number;
   #metNewcomer = false;
   #metVeteran = false;
@@ -48,6 +50,7 @@ export class Roster {
   }
 
   add(member: Member, rejoining: boolean): void {
+    this.#unclaim(this.members.get(member.instance));
     this.members.set(member.instance, member);
     const known = this.#vanished.delete(member.instance);
     if (rejoining && !known) this.#metVeteran = true;
@@ -56,7 +59,10 @@ export class Roster {
   }
 
   readdress(member: Member, addresses: readonly string[]): void {
+    this.#unclaim(member);
     member.addresses = addresses;
+    for (const address of addresses)
+      getOrCreate(this.#claimants, address, () => new Set()).add(member.instance);
     // A queue that has a watcher again is no longer in doubt.
     const queues = new Set(addresses.filter((address) => address.startsWith(QUEUE_ADDRESS)));
     if (queues.size === 0) return;
@@ -69,6 +75,7 @@ export class Roster {
     const member = this.members.get(instance);
     if (!member) return false;
     this.members.delete(instance);
+    this.#unclaim(member);
     if (typeof departure === 'object') {
       for (const { channel, sent, received } of departure.goodbye) {
         const sum = getOrCreate(this.farewells, channel, () => ({ channel, sent: 0, received: 0 }));
@@ -79,9 +86,9 @@ export class Roster {
       trim(this.farewells, VANISHED_MAX);
       return true;
     }
-    const watched = new Set([...this.members.values()].flatMap((other) => other.addresses));
     const addresses = member.addresses.filter(
-      (a) => a.startsWith(COUNTED_ADDRESS) || (a.startsWith(QUEUE_ADDRESS) && !watched.has(a)),
+      (a) =>
+        a.startsWith(COUNTED_ADDRESS) || (a.startsWith(QUEUE_ADDRESS) && !this.#claimants.has(a)),
     );
     const expectedUntil =
       this.clock.now() + (departure === 'closed' ? REJOIN_MS : SILENT_EXPECTED_MS);
@@ -114,9 +121,19 @@ export class Roster {
 
   /** Who may have received a call to `address`. If nobody claims it, anyone may. */
   listeningOn(address: string | undefined): string[] {
-    const claiming = [...this.members.values()]
-      .filter((member) => address !== undefined && member.addresses.includes(address))
-      .map((member) => member.instance);
-    return this.answering(claiming.length > 0 ? claiming : undefined);
+    return this.answering(this.claiming(address));
+  }
+
+  claiming(address: string | undefined): ReadonlySet<string> | undefined {
+    return address === undefined ? undefined : this.#claimants.get(address);
+  }
+
+  #unclaim(member: Member | undefined): void {
+    if (!member) return;
+    for (const address of member.addresses) {
+      const claimants = this.#claimants.get(address);
+      claimants?.delete(member.instance);
+      if (claimants?.size === 0) this.#claimants.delete(address);
+    }
   }
 }

@@ -11,12 +11,16 @@ export function hops(
   instances: readonly string[],
   wave: Wave,
 ): [to: string, wave: Wave][] {
-  const branches = { star: instances.length, tree: TREE_FANOUT, ring: 1 }[topology];
+  if (topology === 'star') {
+    // One object for all, so that a transport can encode it once.
+    return instances.map((instance) => [instance, wave]);
+  }
+  const branches = { tree: TREE_FANOUT, ring: 1 }[topology];
   const size = Math.ceil(instances.length / branches);
   const result: [string, Wave][] = [];
   for (let start = 0; start < instances.length; start += size) {
     const rest = instances.slice(start + 1, start + size);
-    const route = topology === 'star' ? undefined : { topology, instances: rest, reports: [] };
+    const route = { topology, instances: rest, reports: [] };
     result.push([instances[start] as string, { ...wave, route }]);
   }
   return result;

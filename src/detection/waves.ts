@@ -14,6 +14,8 @@ export interface WavePlan {
   patienceMs?: number | undefined;
   /** Names more agents to read, given one's report. Such a wave is a star. */
   discover?: ((report: Report) => Iterable<string>) | undefined;
+  /** It only gathers hints from a few agents, as a star. */
+  scouting?: boolean | undefined;
 }
 
 export interface WaveResult {
@@ -62,7 +64,7 @@ export class Waves {
     const { clock, waveTimeoutMs } = this.options;
     const id = ++this.#lastId;
     const targets = this.roster.answering(plan.targets);
-    const direct = this.#routeBroken || plan.discover !== undefined;
+    const direct = this.#routeBroken || plan.scouting || plan.discover !== undefined;
     const topology = direct ? 'star' : this.options.topology;
     // A token visits the agents one after another.
     const timeoutMs =
@@ -91,7 +93,8 @@ export class Waves {
     for (const report of reports) {
       if (!running.unanswered.delete(report.instance)) continue;
       running.reports.push(report);
-      const found = new Set(running.plan.discover?.(report));
+      if (!running.plan.discover) continue;
+      const found = new Set(running.plan.discover(report));
       this.#ask(
         id,
         running,
@@ -148,8 +151,8 @@ export class Waves {
   #finish(id: number, running: Running): void {
     running.cancelDeadline();
     this.#running.delete(id);
-    // A second wave asks only those who answered the first, so it proves nothing about the rest.
-    if (running.topology === 'star' && running.plan.follows === undefined)
+    // A second wave asks only those who answered the first, so like a scout it proves nothing about the rest.
+    if (running.topology === 'star' && running.plan.follows === undefined && !running.plan.scouting)
       this.#routeBroken = false;
     const { reports, asked } = running;
     running.done({ id, reports, complete: reports.length === asked.size });
