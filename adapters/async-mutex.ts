@@ -106,8 +106,26 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     return { weight, priority };
   }
 
-  const alreadyRecorded = (ticket: Ticket): Ticket =>
-    mapReleaser(ticket, (release) => () => callLibrary(release, undefined, []));
+  const recorded =
+    (release: Releaser): Releaser =>
+    () =>
+      callLibrary(release, undefined, []);
+  const alreadyRecorded = (ticket: Ticket): Ticket => mapReleaser(ticket, recorded);
+
+  // Wrapping releasers where they are made saves a promise for each scope. It takes them all for
+  // recorded, so nobody may be in line from before.
+  const maker = lock as { _newReleaser?: (weight: number) => Releaser; _queue?: unknown[] };
+  const wrapsReleasers = typeof maker._newReleaser === 'function' && maker._queue?.length === 0;
+  if (wrapsReleasers) {
+    kit.patch(
+      maker,
+      '_newReleaser',
+      (newReleaser) =>
+        function (this: unknown, weight: number): Releaser {
+          return recorded(newReleaser.call(this, weight));
+        },
+    );
+  }
 
   kit.patch(
     lock,
@@ -130,7 +148,10 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     'acquire',
     (acquire) =>
       function (this: unknown, ...args: unknown[]): unknown {
-        if (reentered) return acquire.apply(this, args).then(alreadyRecorded);
+        if (reentered) {
+          const ticket = acquire.apply(this, args);
+          return wrapsReleasers ? ticket : ticket.then(alreadyRecorded);
+        }
         const slots = slotsOf(args[0], args[1]);
         if (!slots) return acquire.apply(this, args);
         return resource.acquire<Ticket, Ticket>(() => acquire.apply(this, args), {

@@ -23,12 +23,7 @@ export class DeadlockError extends Error {
 /** Fails the wait that a coordinator chose, if it is still pending and this agent consents. */
 export function breakVictim(ledger: Ledger, { incident, victim }: Notice, consent: Consent): void {
   if (victim === undefined || (consent !== 'suspected' && consent !== incident.verdict)) return;
-  for (const { waits } of ledger.tasks) {
-    for (const wait of waits ?? []) {
-      // One that has been granted since has nothing in its way.
-      if (ledger.idOf(wait) !== victim || !(wait.resource || wait.call)) continue;
-      (wait as TrackedWait).break(new DeadlockError(incident));
-      return;
-    }
-  }
+  const [wait] = ledger.waitsWith([victim]) as TrackedWait[];
+  // One that has been granted since has nothing in its way.
+  if (wait?.resource || wait?.call) wait.break(new DeadlockError(incident));
 }

@@ -5,7 +5,7 @@ import { TrackedWait } from './tracked-wait.js';
 
 type Body<T> = () => T | PromiseLike<T>;
 
-function runChild<T>(child: TrackedTask, fn: Body<T>, beforeEnd: () => void): Promise<T> {
+function runChild<T>(child: TrackedTask, fn: Body<T>, beforeEnd?: () => void): Promise<T> {
   try {
     return Promise.resolve(child.runToEnd(fn, beforeEnd));
   } catch (error) {
@@ -16,7 +16,7 @@ function runChild<T>(child: TrackedTask, fn: Body<T>, beforeEnd: () => void): Pr
 export function runTask<T>(ledger: Ledger, name: string, fn: Body<T>): Promise<T> {
   const parent = contextIn(ledger)?.task;
   const child = new TrackedTask(ledger, 'task', name, parent);
-  if (!parent) return runChild(child, fn, () => undefined);
+  if (!parent) return runChild(child, fn);
   const wait = new TrackedWait(ledger, `task "${name}"`);
   wait.forTasks([child], 1);
   return wait.track(runChild(child, fn, () => wait.link(undefined)));

@@ -35,7 +35,7 @@ export class HeardIncidents {
     const upgraded = known?.verdict === 'suspected' && incident.verdict === 'confirmed';
     // It may be a slower coordinator's word on something that is already over.
     const late = this.#resolved.has(incident.id);
-    const stands = (!late && !notice.victim) || this.#stands(notice, this.#liveIds());
+    const stands = (!late && !notice.victim) || this.#stands(notice, this.#liveIds([notice]));
     // The waits here may outlast a break elsewhere, so they do not show that it stands again.
     const broken = this.#resolved.get(incident.id) === 'broken';
     if ((known && !upgraded) || (late && !stands) || broken) return stands;
@@ -51,11 +51,11 @@ export class HeardIncidents {
     this.#open.clear();
   }
 
-  #liveIds(): Set<string> {
+  /** Has those of the notices' anchors that still stand. */
+  #liveIds(notices: Notice[]): Set<string> {
     const { ledger } = this;
-    const ids = new Set<string>();
-    for (const { waits } of ledger.tasks)
-      for (const wait of waits ?? []) ids.add(ledger.idOf(wait));
+    const waits = ledger.waitsWith(notices.flatMap(({ anchors }) => anchors));
+    const ids = new Set(waits.map((wait) => ledger.idOf(wait)));
     for (const { id, holds } of [...ledger.contended, ...ledger.servers]) {
       ids.add(id);
       for (const hold of holds) ids.add(ledger.idOf(hold));
@@ -72,7 +72,7 @@ export class HeardIncidents {
     this.#cancelSweep ??= this.ledger.clock.after(SWEEP_MS, () => {
       this.#cancelSweep = undefined;
       if (this.#open.size === 0) return;
-      const live = this.#liveIds();
+      const live = this.#liveIds([...this.#open.values()]);
       const resolvedAt = new Date(this.ledger.clock.wall()).toISOString();
       for (const notice of [...this.#open.values()]) {
         if (this.#stands(notice, live)) continue;

@@ -26,7 +26,7 @@ export class TrackedCall extends TrackedWait {
       context,
     );
     this.filter = channel.options.relevant;
-    if (!channel.recordsCalls) return;
+    if (!channel.recordsCalls || !channel.recording) return;
     for (const recorder of this.ledger.recorders) recorder.log('send', this, () => this.subject());
   }
 
@@ -72,6 +72,7 @@ export class TrackedCall extends TrackedWait {
     this.#result = this.#error = undefined;
     if (!channel.recordsCalls) return;
     if (!answered && this.#lastLink) channel.abandoned.add(this);
+    if (!channel.recording) return;
     for (const recorder of ledger.recorders) {
       recorder.log(
         answered ? 'receive' : 'fail',

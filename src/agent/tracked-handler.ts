@@ -10,6 +10,8 @@ import { NO_HOLD, TrackedHold } from './tracked-hold.js';
 import type { TrackedQueue } from './tracked-queue.js';
 import { TrackedTask } from './tracked-task.js';
 
+const holdArguments = new Arguments('task.hold');
+
 /** The task for a request or message that has arrived. */
 export class TrackedHandler extends TrackedTask implements Task {
   #received = false;
@@ -48,6 +50,7 @@ export class TrackedHandler extends TrackedTask implements Task {
     if (this.#received) return;
     this.#received = true;
     if (this.lane) this.#ordinal = this.lane.next('received');
+    if (!this.channel.recording) return;
     for (const recorder of this.ledger.recorders)
       recorder.log('receive', this, () => this.subject());
   }
@@ -56,13 +59,14 @@ export class TrackedHandler extends TrackedTask implements Task {
     if (this.#responded || this.lane) return;
     this.received();
     this.#responded = true;
+    if (!this.channel.recording) return;
     for (const recorder of this.ledger.recorders)
       recorder.log('send', this, () => this.subject(), body);
   }
 
   hold(resource: Resource, options?: { manual?: boolean }): Hold {
     const ok = resource instanceof ResourceRecord && resource.ledger === this.ledger;
-    new Arguments('task.hold').expect(ok, "a resource from this agent's resource()", resource);
+    holdArguments.expect(ok, "a resource from this agent's resource()", resource);
     if (!ok || this.ended) return NO_HOLD;
     const hold = new TrackedHold(resource, this, 1, options?.manual === true);
     if (!hold.manual) this.#slots = [...(this.#slots ?? []), hold];

@@ -25,6 +25,8 @@ const enterArguments = new Arguments('wait.enter');
 const blockArguments = new Arguments('wait.blockOn');
 const breakArguments = new Arguments('wait.onBreak');
 
+const unchanged = <T>(value: T): T => value;
+
 /** A wait whose promise, slots and breaking are real. */
 export class TrackedWait extends WaitRecord implements Wait {
   declare readonly task: TrackedTask | undefined;
@@ -79,36 +81,42 @@ export class TrackedWait extends WaitRecord implements Wait {
   }
 
   track<T>(promise: PromiseLike<T>): Promise<T> {
-    return this.trackAs(promise, (value) => value);
+    return this.trackAs(promise, unchanged);
   }
 
   /** `settle` runs first, while the wait is still pending, and gives the application's value. */
   trackAs<T, R>(promise: PromiseLike<T>, settle: (value: T) => R): Promise<R> {
-    return new Promise<R>((resolve, reject) => {
-      if (!this.ended) {
-        this.resolve = resolve as (value: unknown) => void;
-        this.#reject = reject;
-      }
-      const fail = (error: unknown): void => {
-        this.settled(false, error);
-        this.end();
-        reject(this.brokenBy ?? error);
-      };
-      const succeed = (value: T): void => {
-        try {
-          resolve(settle(value));
-          this.settled(true, value);
-          this.end();
-        } catch (error) {
-          fail(error);
-        }
-      };
-      // The last `then` settles nothing. It lets V8 follow an inner chain on through this wait,
-      // for our captures and for the application's own error stacks.
-      Promise.resolve(promise)
-        .then(succeed, fail)
-        .then(resolve as () => void);
+    // Declared out here, so that the handlers keep one closure context alive and not two.
+    let resolve!: (value: R) => void;
+    let reject!: (error: unknown) => void;
+    const tracked = new Promise<R>((onValue, onError) => {
+      resolve = onValue;
+      reject = onError;
     });
+    if (!this.ended) {
+      this.resolve = resolve as (value: unknown) => void;
+      this.#reject = reject;
+    }
+    const fail = (error: unknown): void => {
+      this.settled(false, error);
+      this.end();
+      reject(this.brokenBy ?? error);
+    };
+    const succeed = (value: T): void => {
+      try {
+        resolve(settle(value));
+        this.settled(true, value);
+        this.end();
+      } catch (error) {
+        fail(error);
+      }
+    };
+    // The last `then` settles nothing. It lets V8 follow an inner chain on through this wait,
+    // for our captures and for the application's own error stacks.
+    Promise.resolve(promise)
+      .then(succeed, fail)
+      .then(resolve as () => void);
+    return tracked;
   }
 
   /** Hears the tracked promise's outcome, just before the wait ends. */

@@ -19,6 +19,7 @@ import type { Ledger } from './ledger/ledger.js';
 import type { Recorder } from './ledger/recorder.js';
 import { LedgerSource } from './ledger/source.js';
 import { Nominator } from './nominator.js';
+import { pace } from './pace.js';
 import { Questions } from './questions.js';
 import type { Settings } from './settings.js';
 import type { Directory } from './tracked-queue.js';
@@ -228,6 +229,7 @@ export class Uplinks implements Directory {
       listensOn: (address) => this.has(address),
       nominate: (offered) => this.#nominator.nominate(joined, offered),
       isFinal: () => this.#final && !remote,
+      pace: (step, done) => pace(ledger.clock.now, step, done, failed),
       explain: (reached, done) => {
         verifyLocks(reached, ledger.clock)
           .then(() => gatherEvidence(reached, ledger.clock.now))

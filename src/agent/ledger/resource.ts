@@ -1,5 +1,6 @@
 import { QUEUE_KEY } from '../../protocol/entries.js';
 import type { ResourceOptions } from '../adapter-api.js';
+import { Few } from './few.js';
 import { attempt, type Ledger } from './ledger.js';
 import type { TaskRecord, WaitRecord } from './task.js';
 
@@ -97,7 +98,7 @@ export class HoldRecord {
     this.task?.holds?.delete(this);
     this.task = task;
     if (!task) return;
-    task.holds ??= new Set();
+    task.holds ??= new Few();
     task.holds.add(this);
   }
 }

@@ -1,8 +1,17 @@
 import type { TaskEntry } from '../../protocol/entries.js';
 import type { Link } from '../adapter-api.js';
 import type { ReceiveOptions } from '../channel-api.js';
+import { Few } from './few.js';
 import type { Label, Ledger, RelevantFilter } from './ledger.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
+
+function fillsItsResource({ resource }: HoldRecord): boolean {
+  return resource.held >= resource.capacity;
+}
+
+function announceIfContended({ resource }: HoldRecord): void {
+  if (resource.contended) resource.ledger.observer?.resourceChanged(resource);
+}
 
 export class TaskRecord {
   readonly serial: number;
@@ -11,8 +20,8 @@ export class TaskRecord {
   ended = false;
   /** Once it has ended: when it last did anything. */
   activeAt = 0;
-  waits: Set<WaitRecord> | undefined = undefined;
-  holds: Set<HoldRecord> | undefined = undefined;
+  waits: Few<WaitRecord> | undefined = undefined;
+  holds: Few<HoldRecord> | undefined = undefined;
   /** How many initiators' latest waves reached it. While any did, its changes are relevant. */
   armed = 0;
   /** A wave looked at it as part of a cycle, so even its ending is relevant. */
@@ -40,9 +49,7 @@ export class TaskRecord {
   }
 
   get holdsAFullResource(): boolean {
-    if (this.holds)
-      for (const { resource } of this.holds) if (resource.held >= resource.capacity) return true;
-    return false;
+    return this.holds?.some(fillsItsResource) === true;
   }
 
   changed(): void {
@@ -51,9 +58,7 @@ export class TaskRecord {
     if (this.armed > 0) ledger.observer?.armedTaskChanged(this);
     if (!this.holds?.size) return;
     if (this.ended) this.activeAt = ledger.clock.now();
-    for (const { resource } of this.holds) {
-      if (resource.contended) ledger.observer?.resourceChanged(resource);
-    }
+    this.holds.each(announceIfContended);
   }
 
   finish(): void {
@@ -96,7 +101,7 @@ export class WaitRecord {
       ledger.admit(ledger.looseWaits, this);
       return;
     }
-    task.waits ??= new Set();
+    task.waits ??= new Few();
     task.waits.add(this);
     if (task.ended) ledger.admit(ledger.tasks, task);
     task.changed();

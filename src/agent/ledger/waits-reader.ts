@@ -13,7 +13,7 @@ import { NO_TASK } from '../../protocol/entries.js';
 import type { Site } from '../../protocol/incident.js';
 import { shorten } from '../../protocol/limits.js';
 import { first, getOrCreate } from '../../util/collections.js';
-import { aliasesOfCall } from './call-keys.js';
+import { aliasesOfCall, keyWarmer } from './call-keys.js';
 import { attempt, type Ledger, textOf } from './ledger.js';
 import { type Reached, reach } from './reach.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
@@ -32,9 +32,14 @@ export interface ReaderOptions {
   break: Consent;
   /** Gathers evidence, which may take some turns of the event loop. */
   explain(reached: Reached, done: (evidence: Evidence) => void): void;
+  /** Repeats `step` while it returns true, over some turns of the event loop. It may give up. */
+  pace?(step: () => boolean, done: () => void): void;
   isFinal(): boolean;
   nominate?(offered: WaitsQuery['signals']): WaitsReading['nominations'];
 }
+
+/** The keys of this many can be worked out within a reading. */
+const FEW_TASKS = 200;
 
 /** In an ordered line a request also needs the slots of the heaviest one ahead of it. */
 function weightsInLine(resource: ResourceRecord, since: number): Map<WaitRecord, number> {
@@ -64,8 +69,13 @@ export class WaitsReader {
         ...this.#entries(reach(this.ledger, keys), since, evidence),
         nominations: this.options.nominate?.(query.signals),
       });
-    if (query.explain) this.options.explain(reach(this.ledger, keys), finish);
-    else finish();
+    const begin = (): void => {
+      if (query.explain) this.options.explain(reach(this.ledger, keys), finish);
+      else finish();
+    };
+    if (this.options.pace && keys.size > 0 && this.ledger.tasks.size > FEW_TASKS) {
+      this.options.pace(keyWarmer(this.ledger, keys), begin);
+    } else begin();
   }
 
   close(): void {
