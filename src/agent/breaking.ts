@@ -2,7 +2,7 @@ import type { Consent } from '../protocol/entries.js';
 import type { Incident } from '../protocol/incident.js';
 import type { Notice } from '../protocol/messages.js';
 import { formatIncident } from '../report/text.js';
-import type { Ledger } from './ledger/ledger.js';
+import { type Ledger, waitsWith } from './ledger/ledger.js';
 import type { TrackedWait } from './tracked-wait.js';
 
 /**
@@ -23,7 +23,7 @@ export class DeadlockError extends Error {
 /** Fails the wait that a coordinator chose, if it is still pending and this agent consents. */
 export function breakVictim(ledger: Ledger, { incident, victim }: Notice, consent: Consent): void {
   if (victim === undefined || (consent !== 'suspected' && consent !== incident.verdict)) return;
-  const [wait] = ledger.waitsWith([victim]) as TrackedWait[];
+  const [wait] = waitsWith(ledger, [victim]) as TrackedWait[];
   // One that has been granted since has nothing in its way.
   if (wait?.resource || wait?.call) wait.break(new DeadlockError(incident));
 }

@@ -3,7 +3,7 @@ import { LIMITS } from '../protocol/limits.js';
 import type { Notice } from '../protocol/messages.js';
 import type { Cancel } from '../util/clock.js';
 import { trim } from '../util/collections.js';
-import type { Ledger } from './ledger/ledger.js';
+import { type Ledger, waitsWith } from './ledger/ledger.js';
 
 const SWEEP_MS = 2000;
 
@@ -54,7 +54,10 @@ export class HeardIncidents {
   /** Has those of the notices' anchors that still stand. */
   #liveIds(notices: Notice[]): Set<string> {
     const { ledger } = this;
-    const waits = ledger.waitsWith(notices.flatMap(({ anchors }) => anchors));
+    const waits = waitsWith(
+      ledger,
+      notices.flatMap(({ anchors }) => anchors),
+    );
     const ids = new Set(waits.map((wait) => ledger.idOf(wait)));
     for (const { id, holds } of [...ledger.contended, ...ledger.servers]) {
       ids.add(id);

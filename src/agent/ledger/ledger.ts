@@ -94,20 +94,6 @@ export class Ledger {
     return `${this.instance}:${record.serial}`;
   }
 
-  /** The pending waits of tasks that have these ids. Compares numbers, since there may be very many. */
-  waitsWith(ids: readonly string[]): WaitRecord[] {
-    const prefix = `${this.instance}:`;
-    const serials = new Set(
-      ids.filter((id) => id.startsWith(prefix)).map((id) => Number(id.slice(prefix.length))),
-    );
-    const found: WaitRecord[] = [];
-    const look = (wait: WaitRecord): void => {
-      if (serials.has(wait.serial)) found.push(wait);
-    };
-    if (serials.size > 0) for (const task of this.tasks) task.waits?.each(look);
-    return found;
-  }
-
   admit<T>(set: Set<T>, item: T): void {
     set.add(item);
     if (set.size <= LIMITS.tasks) return;
@@ -115,4 +101,18 @@ export class Ledger {
     // Promises that never settle would pile up for ever. The oldest go, in bulk to keep this rare.
     trim(set, LIMITS.tasks * 0.9);
   }
+}
+
+/** The pending waits of tasks that have these ids. Compares numbers, since there may be very many. */
+export function waitsWith(ledger: Ledger, ids: readonly string[]): WaitRecord[] {
+  const prefix = `${ledger.instance}:`;
+  const serials = new Set(
+    ids.filter((id) => id.startsWith(prefix)).map((id) => Number(id.slice(prefix.length))),
+  );
+  const found: WaitRecord[] = [];
+  const look = (wait: WaitRecord): void => {
+    if (serials.has(wait.serial)) found.push(wait);
+  };
+  if (serials.size > 0) for (const task of ledger.tasks) task.waits?.each(look);
+  return found;
 }
