@@ -44,7 +44,7 @@ function findCallers(ledger: Ledger, keys: ReadonlySet<string>, callers: string[
   for (const task of ledger.tasks) task.waits?.each(look);
 }
 
-function asksByAlias(keys: ReadonlySet<string>): boolean {
+export function asksByAlias(keys: ReadonlySet<string>): boolean {
   return [...keys].some((key) => key.startsWith(CALLER_KEY));
 }
 
