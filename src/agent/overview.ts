@@ -1,6 +1,7 @@
 import { NO_TASK } from '../protocol/entries.js';
 import { shorten } from '../protocol/limits.js';
 import type { Overview, OverviewQuery, TaskOverview } from '../protocol/overview.js';
+import { defer } from '../transport/system-clock.js';
 import { take } from '../util/collections.js';
 import { gatherEvidence } from './await-chains.js';
 import { type Ledger, textOf } from './ledger/ledger.js';
@@ -9,6 +10,7 @@ import type { WaitRecord } from './ledger/task.js';
 
 const RESOURCES_MAX = 200;
 const TASKS_MAX = 1000;
+const TASKS_PER_TURN = 250;
 const WAITS_MAX = 20;
 
 function waitsOf(waits: Iterable<WaitRecord> | undefined): WaitRecord[] {
@@ -40,8 +42,9 @@ async function describeTasks(ledger: Ledger): Promise<TaskOverview[]> {
           : textOf(wait.label),
       site: evidence.wait(wait).stack[0],
     }));
-  const list = [...tasks].map(
-    ([task, waits]): TaskOverview => ({
+  const list: TaskOverview[] = [];
+  for (const [task, waits] of tasks) {
+    list.push({
       id: ledger.idOf(task),
       name: textOf(task.name),
       kind: task.kind,
@@ -49,8 +52,10 @@ async function describeTasks(ledger: Ledger): Promise<TaskOverview[]> {
       ageMs: Math.round(ledger.clock.now() - task.startedAt),
       holds: take(task.holds ?? [], WAITS_MAX).map(({ resource }) => nameOf(resource)),
       waits: describe(waits),
-    }),
-  );
+    });
+    // A dump is no verdict, so it need not be read in one step.
+    if (list.length % TASKS_PER_TURN === 0) await new Promise<void>(defer);
+  }
   if (loose.length === 0) return list;
   return [
     ...list,

@@ -5,7 +5,7 @@ import type { Overview, OverviewQuery } from '../protocol/overview.js';
 import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import { countMessage } from '../report/otel/metrics.js';
 import { retraced } from '../report/otel/sdk.js';
-import { EmbeddedUplink } from '../transport/in-memory.js';
+import type { EmbeddedUplink } from '../transport/in-memory.js';
 import { uplinkFor } from '../transport/nats-or-websocket.js';
 import { defer, keepAlive } from '../transport/system-clock.js';
 import type { SendUp, Session, Uplink, UplinkHost } from '../transport/uplink.js';
@@ -15,7 +15,7 @@ import { gatherEvidence } from './await-chains.js';
 import { capturer } from './capture.js';
 import { asControl } from './context.js';
 import { countedTallies } from './ledger/conditions.js';
-import type { Ledger } from './ledger/ledger.js';
+import { attempt, type Ledger } from './ledger/ledger.js';
 import type { Recorder } from './ledger/recorder.js';
 import { LedgerSource } from './ledger/source.js';
 import { Nominator } from './nominator.js';
@@ -47,6 +47,12 @@ const UNREPORTED_MAX = 100;
 /** An agent older than this was running before it could join, and so may others have been. */
 const FRESH_MS = 2000;
 
+/** On demand: an agent that has a coordinator outside may never need detection or slicing. */
+function loadEmbedded(): typeof EmbeddedUplink {
+  return (require('../transport/in-memory.js') as typeof import('../transport/in-memory.js'))
+    .EmbeddedUplink;
+}
+
 /** An agent's coordinators. While none outside is joined, an embedded one stands in. */
 export class Uplinks implements Directory {
   readonly #remotes: Uplink[] = [];
@@ -72,7 +78,11 @@ export class Uplinks implements Directory {
     this.#ready = new Promise((resolve) => {
       this.#becomeReady = resolve;
     });
-    if (settings.coordinators.length === 0) this.#joinedOnce();
+    if (settings.coordinators.length === 0) {
+      // Now, and not in the midst of the first contention.
+      loadEmbedded();
+      this.#joinedOnce();
+    }
     for (const url of settings.coordinators) {
       const Remote = uplinkFor(url);
       const host = this.#host(this.#remoteSessions);
@@ -190,8 +200,10 @@ export class Uplinks implements Directory {
   }
 
   #embed(): EmbeddedUplink | undefined {
-    if (this.#closed) return undefined;
-    this.#embedded ??= new EmbeddedUplink(this.#host(this.#embeddedSessions), this.ledger.clock);
+    // A process that is out of file descriptors cannot load it, and tries again at the next event.
+    const Embedded = this.#closed ? undefined : attempt(loadEmbedded);
+    if (!Embedded) return undefined;
+    this.#embedded ??= new Embedded(this.#host(this.#embeddedSessions), this.ledger.clock);
     return this.#embedded;
   }
 

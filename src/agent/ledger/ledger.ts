@@ -103,16 +103,12 @@ export class Ledger {
   }
 }
 
-/** The pending waits of tasks that have these ids. Compares numbers, since there may be very many. */
+/** Those of the tasks' pending waits that have these ids. */
 export function waitsWith(ledger: Ledger, ids: readonly string[]): WaitRecord[] {
-  const prefix = `${ledger.instance}:`;
-  const serials = new Set(
-    ids.filter((id) => id.startsWith(prefix)).map((id) => Number(id.slice(prefix.length))),
-  );
+  const wanted = new Set(ids);
   const found: WaitRecord[] = [];
-  const look = (wait: WaitRecord): void => {
-    if (serials.has(wait.serial)) found.push(wait);
-  };
-  if (serials.size > 0) for (const task of ledger.tasks) task.waits?.each(look);
+  for (const { waits } of ledger.tasks) {
+    for (const wait of waits ?? []) if (wanted.has(ledger.idOf(wait))) found.push(wait);
+  }
   return found;
 }
