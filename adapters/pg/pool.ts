@@ -82,7 +82,7 @@ class PoolWatch {
     // The pool calls back in the context of whoever released the client.
     const deliver = this.kit.bind(callback);
     let state: 'waiting' | 'answered' | 'broken' = 'waiting';
-    wait.request(this.#resource);
+    wait.request(this.#resource, { occupies: operation !== undefined });
     wait.onBreak((error) => {
       if (state !== 'waiting') return;
       state = 'broken';

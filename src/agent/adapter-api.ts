@@ -169,8 +169,11 @@ export interface Wait {
    * it is how a wave sees who is awaiting. A wait without it is never seen to be awaited.
    */
   track<T>(promise: PromiseLike<T>): Promise<T>;
-  /** The wait is now for slots of `resource`. */
-  request(resource: Resource, options?: SlotOptions): void;
+  /**
+   * The wait is now for slots of `resource`. `occupies` says that `occupy` will follow. The slot then
+   * lasts only as long as the wait, so `keepSites` notes its line only if it must queue.
+   */
+  request(resource: Resource, options?: SlotOptions & { occupies?: boolean | undefined }): void;
   /** The request was granted, as a manual hold of the task. The wait itself goes on until it ends. */
   grant(): Hold;
   /**

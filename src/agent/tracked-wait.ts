@@ -1,15 +1,7 @@
 import { NO_TASK } from '../protocol/entries.js';
 import { activeContext } from '../report/otel/sdk.js';
 import { Arguments } from '../util/arguments.js';
-import type {
-  Hold,
-  Link,
-  Resource,
-  SharedLock,
-  SlotOptions,
-  Wait,
-  WaitOptions,
-} from './adapter-api.js';
+import type { Hold, Link, Resource, SharedLock, Wait, WaitOptions } from './adapter-api.js';
 import type { Channel } from './channel-api.js';
 import { type Context, contextIn, storage } from './context.js';
 import { attempt, type Label, type Ledger } from './ledger/ledger.js';
@@ -122,7 +114,10 @@ export class TrackedWait extends WaitRecord implements Wait {
   /** Hears the tracked promise's outcome, just before the wait ends. */
   protected settled(_fulfilled: boolean, _outcome: unknown): void {}
 
-  request(resource: Resource, { weight = 1, priority = 0 }: SlotOptions = {}): void {
+  request(
+    resource: Resource,
+    { weight = 1, priority = 0, occupies }: Parameters<Wait['request']>[1] = {},
+  ): void {
     if (!(resource instanceof ResourceRecord) || resource.ledger !== this.ledger) {
       requestArguments.expect(false, "a resource from this agent's resource()", resource);
       return;
@@ -132,7 +127,10 @@ export class TrackedWait extends WaitRecord implements Wait {
     this.#vacate();
     this.#requested = resource;
     this.filter ??= resource.options.relevant;
-    if (resource.options.keepSites) this.origin ??= captureOrigin();
+    if (resource.options.keepSites) {
+      const mustQueue = resource.held + resource.waiters.size >= resource.capacity;
+      if (!occupies || mustQueue) this.origin ??= captureOrigin();
+    }
     this.forSlots(resource, weight, Number(priority) || 0);
   }
 
