@@ -34,7 +34,10 @@ export function findDeadlocks(picture: Picture, free: readonly number[]): Deadlo
   const suspected = graph.cores(stuck);
   if (suspected.length === 0) return [];
 
-  const inferred = nodes.flatMap((node, index) => (isInferred(node) ? index : []));
+  const inferred: number[] = [];
+  nodes.forEach((node, index) => {
+    if (isInferred(node)) inferred.push(index);
+  });
   const certain = graph.reduce(unknown.concat(inferred));
   // A wait that is not awaited had to be stuck too, but it is not what holds its task up.
   nodes.forEach((node, index) => {

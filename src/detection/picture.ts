@@ -20,6 +20,15 @@ export type Node =
 
 export type Of<K extends Node['kind']> = Extract<Node, { kind: K }>;
 
+/** A resource, with the nodes drawn for it so far. */
+interface Drawn {
+  report: Report;
+  resource: ResourceEntry;
+  /** By weight. */
+  demands?: Map<number, number>;
+  holds?: number[];
+}
+
 /**
  * One wave's reports as a wait graph. A node with no need can move, which is how everything unknown
  * is drawn. Dirty entries are drawn as they were read and listed in `dirty`, for the caller to free.
@@ -34,11 +43,10 @@ export class Picture {
   /** A node for each contended resource, whether or not a reported task waits for it. */
   readonly lines: number[];
   readonly #tasks = new Map<string, number>();
-  readonly #resources = new Map<string, { report: Report; resource: ResourceEntry }>();
+  readonly #resources = new Map<string, Drawn>();
   readonly #claims = new Map<string, { report: Report; hold: HoldEntry } | undefined>();
   readonly #servers = new Map<string, string[]>();
-  readonly #holds = new Map<string, number>();
-  readonly #demands = new Map<string, Map<number, number>>();
+  readonly #claimedHolds = new Map<string, number>();
 
   constructor(
     reports: readonly Report[],
@@ -73,7 +81,7 @@ export class Picture {
   /** Every demand on the same resource as `line`, whatever its weight. */
   demandsOn(line: number): number[] {
     const { resource } = this.nodes[line] as Of<'resource'>;
-    return [...(this.#demands.get(resource.id)?.values() ?? [])];
+    return [...(this.#resources.get(resource.id)?.demands?.values() ?? [])];
   }
 
   task(id: string | undefined): Of<'task'> | undefined {
@@ -85,8 +93,12 @@ export class Picture {
     for (const key of resource.serves ?? [])
       getOrCreate(this.#servers, key, () => []).push(resource.id);
     const known = this.#resources.get(resource.id);
-    const waiters = resource.waiters + (known?.resource.waiters ?? 0);
-    const older = known && known.resource.stillMs > resource.stillMs ? known : { report, resource };
+    if (!known) {
+      this.#resources.set(resource.id, { report, resource });
+      return;
+    }
+    const waiters = resource.waiters + known.resource.waiters;
+    const older = known.resource.stillMs > resource.stillMs ? known : { report, resource };
     this.#resources.set(resource.id, { ...older, resource: { ...older.resource, waiters } });
   }
 
@@ -159,7 +171,8 @@ export class Picture {
     if (!found || weight > found.resource.capacity) return undefined;
     const { report, resource } = found;
     const { heldBy } = resource;
-    const demands = getOrCreate(this.#demands, id, () => new Map<number, number>());
+    found.demands ??= new Map();
+    const { demands } = found;
     if (heldBy) return getOrCreate(demands, 1, () => this.#sharedLock(report, resource, heldBy));
     return getOrCreate(demands, weight, () => {
       const unheld = resource.capacity - sumOf(resource.holds, (hold) => hold.weight);
@@ -168,9 +181,10 @@ export class Picture {
         weight - unheld,
         resource.dirty,
       );
-      for (const hold of resource.holds) {
-        this.graph.addEdge(node, this.#hold(report, resource, hold), hold.weight);
-      }
+      found.holds ??= resource.holds.map((hold) => this.#hold(report, resource, hold));
+      found.holds.forEach((hold, index) => {
+        this.graph.addEdge(node, hold, (resource.holds[index] as HoldEntry).weight);
+      });
       return node;
     });
   }
@@ -193,18 +207,21 @@ export class Picture {
       if (!this.#claims.has(key))
         return this.#addUnlinked({ kind: 'resource', report, resource }, key);
       const claim = this.#claims.get(key);
-      return claim && this.#hold(claim.report, resource, claim.hold);
+      return (
+        claim &&
+        getOrCreate(this.#claimedHolds, `${resource.id} ${claim.hold.id}`, () =>
+          this.#hold(claim.report, resource, claim.hold),
+        )
+      );
     });
     return this.#addThreshold({ kind: 'resource', report, resource }, heldBy.length, holders);
   }
 
   #hold(report: Report, resource: ResourceEntry, hold: HoldEntry): number {
-    return getOrCreate(this.#holds, `${resource.id} ${hold.id}`, () => {
-      const holder = this.#tasks.get(hold.task ?? '');
-      const need = holder !== undefined && hold.pinned ? 1 : 0;
-      const node = this.#add({ kind: 'hold', report, resource, hold }, need, hold.dirty);
-      if (holder !== undefined) this.graph.addEdge(node, holder);
-      return node;
-    });
+    const holder = this.#tasks.get(hold.task ?? '');
+    const need = holder !== undefined && hold.pinned ? 1 : 0;
+    const node = this.#add({ kind: 'hold', report, resource, hold }, need, hold.dirty);
+    if (holder !== undefined) this.graph.addEdge(node, holder);
+    return node;
   }
 }

@@ -1,42 +1,69 @@
+const INITIAL_ROOM = 8;
+const GROWTH = 1.5;
+
+function grown<T extends Int32Array | Float64Array>(array: T): T {
+  const Kind = array.constructor as new (length: number) => T;
+  const larger = new Kind(Math.ceil(array.length * GROWTH));
+  larger.set(array);
+  return larger;
+}
+
 /**
  * A graph of threshold waits. A node can move once its successors that can move weigh at least its
  * `need`. That one rule covers single, AND, OR and k-of-n waits, and weighted slots.
  * Nodes are numbers, and every operation is linear in the graph's size.
  */
 export class WaitGraph {
-  readonly #need: number[] = [];
+  #nodes = 0;
+  #edges = 0;
+  // Typed arrays cost the garbage collector nothing to trace or move.
+  #need = new Float64Array(INITIAL_ROOM);
   // Edges are threaded into two linked lists, by source and by destination.
-  readonly #firstOut: number[] = [];
-  readonly #firstIn: number[] = [];
-  readonly #nextOut: number[] = [];
-  readonly #nextIn: number[] = [];
-  readonly #from: number[] = [];
-  readonly #to: number[] = [];
-  readonly #weight: number[] = [];
+  #firstOut = new Int32Array(INITIAL_ROOM);
+  #firstIn = new Int32Array(INITIAL_ROOM);
+  #nextOut = new Int32Array(INITIAL_ROOM);
+  #nextIn = new Int32Array(INITIAL_ROOM);
+  #from = new Int32Array(INITIAL_ROOM);
+  #to = new Int32Array(INITIAL_ROOM);
+  #weight = new Float64Array(INITIAL_ROOM);
 
   get size(): number {
-    return this.#need.length;
+    return this.#nodes;
   }
 
   addNode(need: number): number {
-    this.#firstOut.push(-1);
-    this.#firstIn.push(-1);
-    return this.#need.push(need) - 1;
+    const node = this.#nodes++;
+    if (node === this.#need.length) {
+      this.#need = grown(this.#need);
+      this.#firstOut = grown(this.#firstOut);
+      this.#firstIn = grown(this.#firstIn);
+    }
+    this.#need[node] = need;
+    this.#firstOut[node] = this.#firstIn[node] = -1;
+    return node;
   }
 
   addEdge(from: number, to: number, weight = 1): void {
-    const edge = this.#from.push(from) - 1;
-    this.#to.push(to);
-    this.#weight.push(weight);
-    this.#nextOut.push(this.#firstOut[from] as number);
-    this.#nextIn.push(this.#firstIn[to] as number);
+    const edge = this.#edges++;
+    if (edge === this.#from.length) {
+      this.#from = grown(this.#from);
+      this.#to = grown(this.#to);
+      this.#weight = grown(this.#weight);
+      this.#nextOut = grown(this.#nextOut);
+      this.#nextIn = grown(this.#nextIn);
+    }
+    this.#from[edge] = from;
+    this.#to[edge] = to;
+    this.#weight[edge] = weight;
+    this.#nextOut[edge] = this.#firstOut[from] as number;
+    this.#nextIn[edge] = this.#firstIn[to] as number;
     this.#firstOut[from] = edge;
     this.#firstIn[to] = edge;
   }
 
   /** The maximum deadlocked set, as a flag for each node, if the nodes of `free` can move too. */
   reduce(free: Iterable<number> = []): Uint8Array {
-    const need = Float64Array.from(this.#need);
+    const need = this.#need.slice(0, this.size);
     for (const node of free) need[node] = 0;
     const stuck = new Uint8Array(this.size);
     const moving: number[] = [];
@@ -100,7 +127,7 @@ export class WaitGraph {
     const closed = new Uint8Array(this.size);
     const leaves = new Uint8Array(this.size);
     const loops = new Uint8Array(this.size);
-    const cursor = Int32Array.from(this.#firstOut);
+    const cursor = this.#firstOut.slice(0, this.size);
     const open: number[] = [];
     const cores: number[][] = [];
     let visits = 0;
