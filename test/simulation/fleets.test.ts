@@ -61,7 +61,7 @@ test.each([false, true])(
   { timeout: 120_000 },
   (faults) => {
     let incidents = 0;
-    forSeeds(30, (seed) => {
+    forSeeds(60, (seed) => {
       const overrides = { agents: 24, reach: 'all', algorithm: 'bounded', capacity: 1 } as const;
       const { cluster } = runDeadlockSchedule(seed, { ...overrides, requests: 30, faults });
       incidents += cluster.incidents.filter(({ services }) => services.length > 1).length;
