@@ -1,10 +1,13 @@
 import { ALIAS_KEY, type Alias, CALLER_KEY } from '../../protocol/entries.js';
+import { getOrCreate } from '../../util/collections.js';
+import { HandlerIndex } from './handler-index.js';
 import { attempt, type Ledger } from './ledger.js';
 import type { TaskRecord, WaitRecord } from './task.js';
 
 /** A busy route has any number of look-alikes, and the oldest are the ones that get paired. */
 const LOOK_ALIKES_MAX = 200;
 const KEYS_PER_STEP = 16;
+const INDEX_IDLE_MS = 5000;
 
 export interface Handlers {
   /** Tasks that have yet to answer a call that the wave named, each with the aliases it was named by. */
@@ -14,8 +17,7 @@ export interface Handlers {
 }
 
 function aliasesOfTask(task: TaskRecord): string[] {
-  task.aliases ??= attempt(task.serving?.aliases)?.map((alias) => ALIAS_KEY + alias.key) ?? [];
-  return task.aliases;
+  return attempt(task.serving?.aliases)?.map((alias) => ALIAS_KEY + alias.key) ?? [];
 }
 
 export function aliasesOfCall({ call, task }: WaitRecord): Alias[] | undefined {
@@ -35,16 +37,34 @@ function findCallers(ledger: Ledger, keys: ReadonlySet<string>, callers: string[
   const note = (key: string | undefined): void => {
     if (keys.has(CALLER_KEY + key)) callers.push(CALLER_KEY + key);
   };
-  const look = ({ call }: WaitRecord): void => {
-    if (!call) return;
-    note(attempt(() => call.key()));
-    for (const { key } of attempt(() => call.aliases?.()) ?? []) note(ALIAS_KEY + key);
-  };
-  for (const wait of ledger.looseWaits) look(wait);
-  for (const task of ledger.tasks) task.waits?.each(look);
+  for (const { call } of ledger.linked) {
+    note(attempt(() => call?.key()));
+    for (const { key } of attempt(() => call?.aliases?.()) ?? []) note(ALIAS_KEY + key);
+  }
 }
 
-export function asksByAlias(keys: ReadonlySet<string>): boolean {
+function keysOfTask(task: TaskRecord): string[] | undefined {
+  if (!task.serving?.key) return [];
+  task.key ??= attempt(task.serving.key);
+  return task.key === undefined ? undefined : [task.key];
+}
+
+/** The ledger's index of this kind, which is begun if need be and dropped when waves stop asking. */
+function indexOf(ledger: Ledger, kind: 'keys' | 'aliases'): HandlerIndex {
+  const { clock, indexes } = ledger;
+  const index = getOrCreate(indexes, kind, () => {
+    const expire = (): void => {
+      if (clock.now() - index.usedAt < INDEX_IDLE_MS) clock.after(INDEX_IDLE_MS, expire);
+      else indexes.delete(kind);
+    };
+    clock.after(INDEX_IDLE_MS, expire);
+    return new HandlerIndex(ledger.tasks, kind === 'keys' ? keysOfTask : aliasesOfTask);
+  });
+  index.usedAt = clock.now();
+  return index;
+}
+
+function asksByAlias(keys: ReadonlySet<string>): boolean {
   return [...keys].some((key) => key.startsWith(CALLER_KEY));
 }
 
@@ -53,45 +73,31 @@ export function asksByAlias(keys: ReadonlySet<string>): boolean {
  * Each call of the result does a few, and returns whether there are more.
  */
 export function keyWarmer(ledger: Ledger, keys: ReadonlySet<string>): () => boolean {
-  const byAlias = asksByAlias(keys);
-  const tasks = ledger.tasks.values();
-  return () => {
-    let warmed = 0;
-    // A set's iterator keeps its place when a loop leaves it.
-    for (const task of tasks) {
-      if (!task.serving || task.ended) continue;
-      if (byAlias ? task.aliases : task.key !== undefined) continue;
-      task.key ??= attempt(task.serving.key);
-      if (byAlias) aliasesOfTask(task);
-      if (++warmed === KEYS_PER_STEP) return true;
-    }
-    return false;
-  };
+  const indexes = [
+    indexOf(ledger, 'keys'),
+    ...(asksByAlias(keys) ? [indexOf(ledger, 'aliases')] : []),
+  ];
+  return () => indexes.some((index) => index.warm(KEYS_PER_STEP));
 }
 
 export function findHandlers(ledger: Ledger, keys: ReadonlySet<string>): Handlers {
   const found: Handlers = { handlers: new Map(), callers: [] };
   if (keys.size === 0) return found;
-  const byAlias = asksByAlias(keys);
-  const counts = new Map<string, number>();
-  const isNamed = (key: string): boolean => keys.has(key);
-  const hasRoom = (alias: string): boolean =>
-    (counts.set(alias, (counts.get(alias) ?? 0) + 1).get(alias) as number) <= LOOK_ALIKES_MAX;
-  // This visits every task in every wave, so it allocates nothing for those that are not named.
-  for (const task of ledger.tasks) {
-    const { serving } = task;
-    if (!serving || task.ended) continue;
-    task.key ??= attempt(serving.key);
-    const aliases =
-      byAlias && aliasesOfTask(task).some(isNamed)
-        ? aliasesOfTask(task).filter(isNamed).filter(hasRoom)
-        : undefined;
-    if (!aliases?.length && (task.key === undefined || !keys.has(task.key))) continue;
-    if (!serving.answered || attempt(serving.answered) === false)
-      found.handlers.set(task, aliases ?? []);
-    // One that has answered may be the true handler, so the alias is not unique.
-    else for (const alias of aliases ?? []) found.callers.push(CALLER_KEY + alias);
+  const isOpen = ({ serving }: TaskRecord): boolean =>
+    !serving?.answered || attempt(serving.answered) === false;
+  const byKey = indexOf(ledger, 'keys').complete();
+  for (const key of keys)
+    for (const task of byKey(key)) if (isOpen(task)) found.handlers.set(task, []);
+  if (!asksByAlias(keys)) return found;
+
+  const byAlias = indexOf(ledger, 'aliases').complete();
+  for (const alias of keys) {
+    for (const task of byAlias(alias).slice(0, LOOK_ALIKES_MAX)) {
+      if (isOpen(task)) getOrCreate(found.handlers, task, () => []).push(alias);
+      // One that has answered may be the true handler, so the alias is not unique.
+      else found.callers.push(CALLER_KEY + alias);
+    }
   }
-  if (byAlias) findCallers(ledger, keys, found.callers);
+  findCallers(ledger, keys, found.callers);
   return found;
 }

@@ -3,6 +3,7 @@ import type { Clock } from '../../util/clock.js';
 import { trim } from '../../util/collections.js';
 import type { RelevantEvent } from '../adapter-api.js';
 import type { ChannelRecord, LaneRecord, QueueRecord } from './channel.js';
+import type { HandlerIndex } from './handler-index.js';
 import type { Recorder } from './recorder.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 import type { TaskRecord, WaitRecord } from './task.js';
@@ -47,6 +48,9 @@ export class Ledger {
   readonly tasks = new Set<TaskRecord>();
   /** Waits begun outside any task. */
   readonly looseWaits = new Set<WaitRecord>();
+  /** Waits that are linked to a handler. */
+  readonly linked = new Set<WaitRecord>();
+  readonly indexes = new Map<'keys' | 'aliases', HandlerIndex>();
   /** Resources at which someone waits for slots that are not free. */
   readonly contended = new Set<ResourceRecord>();
   /** Holds that may answer to a shared lock's key. */

@@ -31,7 +31,6 @@ export class TaskRecord {
   /** Set for a handler: how its caller finds it. */
   serving: Pick<ReceiveOptions, 'key' | 'aliases' | 'answered'> | undefined = undefined;
   key: string | undefined = undefined;
-  aliases: string[] | undefined = undefined;
   /** The task that began it all, which knows what the request arrived with. */
   readonly root: TaskRecord;
 
@@ -46,6 +45,8 @@ export class TaskRecord {
     this.root = parent?.root ?? this;
     this.startedAt = ledger.clock.now();
     ledger.admit(ledger.tasks, this);
+    if (ledger.indexes.size > 0 && kind === 'handler')
+      for (const index of ledger.indexes.values()) index.add(this);
   }
 
   get holdsAFullResource(): boolean {
@@ -68,7 +69,10 @@ export class TaskRecord {
     this.parent = undefined;
     // What a child acquired and did not release, it has most likely returned to its parent.
     if (heir && this.holds?.size) for (const hold of [...this.holds]) hold.moveTo(heir, true);
-    if (!this.waits?.size) this.ledger.tasks.delete(this);
+    const { tasks, indexes } = this.ledger;
+    if (!this.waits?.size) tasks.delete(this);
+    if (indexes.size > 0 && this.kind === 'handler')
+      for (const index of indexes.values()) index.remove(this);
     this.changed();
   }
 }
@@ -129,7 +133,9 @@ export class WaitRecord {
   }
 
   link(call: Link | undefined): void {
-    if (this.#retarget()) this.call = call;
+    if (!this.#retarget() || !call) return;
+    this.call = call;
+    this.ledger.admit(this.ledger.linked, this);
   }
 
   end(): void {
@@ -146,6 +152,7 @@ export class WaitRecord {
   #retarget(): boolean {
     if (this.ended) return false;
     this.resource?.dequeue(this);
+    if (this.call) this.ledger.linked.delete(this);
     this.resource = this.children = this.call = undefined;
     if (this.task) this.task.changed();
     else this.ledger.tick();

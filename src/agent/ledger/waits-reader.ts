@@ -13,7 +13,7 @@ import { NO_TASK } from '../../protocol/entries.js';
 import type { Site } from '../../protocol/incident.js';
 import { shorten } from '../../protocol/limits.js';
 import { first, getOrCreate } from '../../util/collections.js';
-import { aliasesOfCall, asksByAlias, keyWarmer } from './call-keys.js';
+import { aliasesOfCall, keyWarmer } from './call-keys.js';
 import { attempt, type Ledger, textOf } from './ledger.js';
 import { type Reached, reach } from './reach.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
@@ -38,11 +38,6 @@ export interface ReaderOptions {
   nominate?(offered: WaitsQuery['signals']): WaitsReading['nominations'];
 }
 
-/** The keys of this many can be worked out within a reading. */
-const FEW_TASKS = 200;
-/** A handler that waits has made several changes, so this many bring only some hundreds. */
-const FEW_CHANGES = 3000;
-
 /** In an ordered line a request also needs the slots of the heaviest one ahead of it. */
 function weightsInLine(resource: ResourceRecord, since: number): Map<WaitRecord, number> {
   const weights = new Map<WaitRecord, number>();
@@ -57,8 +52,6 @@ function weightsInLine(resource: ResourceRecord, since: number): Map<WaitRecord,
 /** Reads the wait graph for one initiator, and arms the tasks that it reaches. */
 export class WaitsReader {
   #armed = new Set<TaskRecord>();
-  /** The version at the last wave that had each worked out for every handler. */
-  readonly #askedAt = { keys: -Infinity, aliases: -Infinity };
 
   constructor(
     private readonly ledger: Ledger,
@@ -77,22 +70,13 @@ export class WaitsReader {
       if (query.explain) this.options.explain(reach(this.ledger, keys), finish);
       else finish();
     };
-    if (this.options.pace && this.#manyKeysMayBeNew(keys)) {
+    if (this.options.pace && keys.size > 0) {
       this.options.pace(keyWarmer(this.ledger, keys), begin);
     } else begin();
   }
 
   close(): void {
     this.#arm([], undefined);
-  }
-
-  #manyKeysMayBeNew(keys: ReadonlySet<string>): boolean {
-    const { tasks, version } = this.ledger;
-    if (keys.size === 0 || tasks.size <= FEW_TASKS) return false;
-    const kind = asksByAlias(keys) ? 'aliases' : 'keys';
-    const changes = version - this.#askedAt[kind];
-    this.#askedAt[kind] = version;
-    return changes > FEW_CHANGES;
   }
 
   #arm(tasks: Iterable<TaskRecord>, since: number | undefined): void {

@@ -1,0 +1,61 @@
+import { getOrCreate } from '../../util/collections.js';
+import type { TaskRecord } from './task.js';
+
+/**
+ * Finds handlers by name without a walk over every task. It exists only while waves ask, and works a
+ * name out only when one does, so a request that no wave meets costs two set operations at most.
+ */
+export class HandlerIndex {
+  /** When a wave last used it. */
+  usedAt = 0;
+  readonly #fresh: Set<TaskRecord>;
+  /** Handlers whose name is not known yet, to be tried again by each wave. */
+  readonly #nameless = new Set<TaskRecord>();
+  readonly #byName = new Map<string, TaskRecord[]>();
+  readonly #names = new Map<TaskRecord, readonly string[]>();
+
+  constructor(
+    tasks: Iterable<TaskRecord>,
+    private readonly namesOf: (task: TaskRecord) => readonly string[] | undefined,
+  ) {
+    this.#fresh = new Set();
+    for (const task of tasks) if (task.kind === 'handler' && !task.ended) this.#fresh.add(task);
+  }
+
+  add(task: TaskRecord): void {
+    this.#fresh.add(task);
+  }
+
+  remove(task: TaskRecord): void {
+    if (this.#fresh.delete(task) || this.#nameless.delete(task)) return;
+    for (const name of this.#names.get(task) ?? []) {
+      const tasks = this.#byName.get(name) as TaskRecord[];
+      // The oldest tends to end first, so this search is short.
+      if (tasks.length > 1) tasks.splice(tasks.indexOf(task), 1);
+      else this.#byName.delete(name);
+    }
+    this.#names.delete(task);
+  }
+
+  /** Indexes up to `count` new handlers, and returns whether there are more. */
+  warm(count: number): boolean {
+    let left = count;
+    for (const task of this.#fresh) {
+      if (left-- === 0) return true;
+      this.#fresh.delete(task);
+      const names = this.namesOf(task);
+      if (!names) this.#nameless.add(task);
+      else this.#names.set(task, names);
+      for (const name of names ?? []) getOrCreate(this.#byName, name, () => []).push(task);
+    }
+    return false;
+  }
+
+  /** Brings it up to date, and gives the way to look up handlers, oldest first. */
+  complete(): (name: string) => readonly TaskRecord[] {
+    for (const task of this.#nameless) this.#fresh.add(task);
+    this.#nameless.clear();
+    this.warm(Infinity);
+    return (name) => this.#byName.get(name) ?? [];
+  }
+}
