@@ -3,7 +3,18 @@ import { spawnSync } from 'node:child_process';
 import { availableParallelism, cpus } from 'node:os';
 import { fileURLToPath } from 'node:url';
 
-const PARTS = ['hot-path', 'latency', 'scale', 'graph', 'drained', 'slicing', 'snapshot'];
+const PARTS = [
+  'hot-path',
+  'operations',
+  'saturation',
+  'startup',
+  'latency',
+  'scale',
+  'graph',
+  'drained',
+  'slicing',
+  'snapshot',
+];
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : PARTS;
 const unknown = chosen.find((part) => !PARTS.includes(part));
