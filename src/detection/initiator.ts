@@ -2,8 +2,10 @@ import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
 import { DEADLOCK_WATCH, type Hello, type ToCoordinator } from '../protocol/messages.js';
 import type { AgentOverview, OverviewQuery } from '../protocol/overview.js';
+import type { Recording, RecordSettings } from '../protocol/recording.js';
 import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import type { Signal } from '../protocol/telemetry.js';
+import { runRecording } from '../slicing/recording-run.js';
 import { SliceWaves } from '../slicing/slice-waves.js';
 import { runSnapshot } from '../slicing/snapshot-run.js';
 import type { Cancel } from '../util/clock.js';
@@ -191,6 +193,18 @@ export class Initiator {
   ): Cancel {
     return this.#slicing<Snapshot>(
       (begin, finish) => runSnapshot(settings, this.options.clock, begin, finish),
+      done,
+      failed,
+    );
+  }
+
+  record(
+    settings: RecordSettings,
+    done: (recording: Recording) => void,
+    failed: (error: Error) => void,
+  ): Cancel {
+    return this.#slicing<Recording>(
+      (begin, finish) => runRecording(settings, this.options.clock, begin(), finish),
       done,
       failed,
     );

@@ -21,6 +21,9 @@ export interface WavePlan {
 export interface WaveResult {
   id: number;
   reports: Report[];
+  /** When it began, and when each agent's report was back, on the initiator's clock. */
+  askedAt: number;
+  heardAt: Map<string, number>;
   /** Every agent that was asked has answered. */
   complete: boolean;
 }
@@ -32,6 +35,8 @@ interface Running {
   asked: Set<string>;
   unanswered: Set<string>;
   reports: Report[];
+  askedAt: number;
+  heardAt: Map<string, number>;
   cancelDeadline: Cancel;
   done: (result: WaveResult) => void;
 }
@@ -77,6 +82,8 @@ export class Waves {
       unanswered: new Set(),
       reports: [],
       cancelDeadline: clock.after(targets.length > 0 ? timeoutMs : 0, () => this.#overdue(id)),
+      askedAt: clock.now(),
+      heardAt: new Map(),
       done,
     };
     this.#running.set(id, running);
@@ -93,6 +100,7 @@ export class Waves {
     for (const report of reports) {
       if (!running.unanswered.delete(report.instance)) continue;
       running.reports.push(report);
+      if (report.slice) running.heardAt.set(report.instance, this.options.clock.now());
       if (!running.plan.discover) continue;
       const found = new Set(running.plan.discover(report));
       this.#ask(
@@ -154,7 +162,7 @@ export class Waves {
     // A second wave asks only those who answered the first, so like a scout it proves nothing about the rest.
     if (running.topology === 'star' && running.plan.follows === undefined && !running.plan.scouting)
       this.#routeBroken = false;
-    const { reports, asked } = running;
-    running.done({ id, reports, complete: reports.length === asked.size });
+    const { reports, asked, askedAt, heardAt } = running;
+    running.done({ id, reports, askedAt, heardAt, complete: reports.length === asked.size });
   }
 }

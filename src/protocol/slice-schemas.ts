@@ -8,6 +8,7 @@ export const variables = v.record(text, json);
 
 export const sliceQuery: Schema<SliceQuery> = v.variant('phase', [
   v.object({ phase: v.literal('start'), limitMs: amount }),
+  v.object({ phase: v.literal('ping') }),
   v.object({ phase: v.literal('cut'), last: flag }),
   v.object({
     phase: v.literal('stop'),

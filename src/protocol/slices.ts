@@ -77,6 +77,8 @@ export type SliceQuery =
   | { phase: 'start'; limitMs: number }
   /** Ends a slice. With `last`, recording ends too. */
   | { phase: 'cut'; last: boolean }
+  /** Reads the clock, and nothing else. */
+  | { phase: 'ping' }
   | { phase: 'stop'; expected: Expected; timeoutMs: number };
 
 export interface SliceReading {

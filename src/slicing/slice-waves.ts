@@ -3,15 +3,21 @@ import type { Waves } from '../detection/waves.js';
 import type { Report } from '../protocol/messages.js';
 import type { SliceQuery } from '../protocol/slices.js';
 import type { Missing } from '../protocol/snapshot.js';
+import type { Cancel, Clock } from '../util/clock.js';
+import { getOrCreate } from '../util/collections.js';
+import type { RoundTrip } from './clock-bounds.js';
 import type { Slice } from './slice.js';
 
 /** One recording, at the initiator: sends its waves in turn, and joins each agent's answers into a slice. */
 export class SliceWaves {
+  /** By instance. They bound each agent's clock. */
+  readonly trips = new Map<string, RoundTrip[]>();
   readonly #slices = new Map<string, Slice>();
   readonly #dropped: Missing[] = [];
   #lastWave: number | undefined;
   #cuts = 0;
   #cancelled = false;
+  #cancelPause: Cancel | undefined;
 
   constructor(
     private readonly watch: string,
@@ -50,7 +56,7 @@ export class SliceWaves {
       targets: first ? undefined : [...this.#slices.keys()],
       patienceMs,
     };
-    this.waves.start(plan, ({ id, reports }) => {
+    this.waves.start(plan, ({ id, reports, askedAt, heardAt }) => {
       if (this.#cancelled) return;
       this.#lastWave = id;
       const faulty = reports.find((report) => report.slice?.error);
@@ -66,12 +72,26 @@ export class SliceWaves {
           this.#dropped.push(silence(service, instance));
       }
       if (slice.phase === 'cut') this.#cuts += 1;
-      for (const report of reports) this.#add(report, slice.phase === 'cut' && this.#cuts === 1);
+      for (const report of reports) {
+        if (!report.slice) continue;
+        const trip = {
+          askedAt,
+          at: report.slice.at,
+          heardAt: heardAt.get(report.instance) as number,
+        };
+        getOrCreate(this.trips, report.instance, () => []).push(trip);
+        if (slice.phase !== 'ping') this.#add(report, slice.phase === 'cut' && this.#cuts === 1);
+      }
       done(reports);
     });
   }
 
+  pause(clock: Clock, delayMs: number, then: () => void): void {
+    this.#cancelPause = clock.after(Math.max(0, delayMs), then);
+  }
+
   cancel(): void {
+    this.#cancelPause?.();
     this.#cancelled = true;
   }
 

@@ -70,7 +70,8 @@ export class SliceReader {
       recording.reported = end;
     };
     const end = recorder.events.length;
-    if (query.phase === 'stop') {
+    if (query.phase === 'ping') done({ ...reading, error: recorder.error });
+    else if (query.phase === 'stop') {
       this.#drain(recorder, query.expected, query.timeoutMs, () => {
         this.forget(watch);
         answer(recorder.events.length);

@@ -1,0 +1,179 @@
+import type {
+  Interval,
+  Place,
+  RecordedEvent,
+  RecordedMessage,
+  Recording,
+  RecordSettings,
+} from '../protocol/recording.js';
+import type { SliceEvent } from '../protocol/slices.js';
+import type { Missing } from '../protocol/snapshot.js';
+import type { Clock } from '../util/clock.js';
+import { boundsOf, type RoundTrip } from './clock-bounds.js';
+import { isOrphan, latestCut } from './cuts.js';
+import { type Cut, isIn, type Slice, variablesAt } from './slice.js';
+import type { SliceWaves } from './slice-waves.js';
+import { DELIVERY_MS, LISTING_MS, RECORDING_SLACK_MS } from './snapshot-run.js';
+import { describeDoubts, expectedAfter, match } from './solve.js';
+
+const DRIFT_PPM = 200;
+/** Round trips to bound the clocks by, spread over the recording. The quickest count for most. */
+const PINGS = 8;
+
+export interface Timing {
+  trips: RoundTrip[];
+  /** On its own clock: when the first wave came, and the wave that ended the recorded part. */
+  firstAt: number;
+  lastAt: number;
+  /** Its number of events at that wave. */
+  limit: number;
+}
+
+/** The turns between two positions, and for each position the turn that it is in. */
+function turnsOf(
+  events: readonly SliceEvent[],
+  from: number,
+  to: number,
+  time: (at: number) => Interval,
+): { turns: RecordedEvent[]; turnAt: number[] } {
+  const turns: RecordedEvent[] = [];
+  const turnAt: number[] = [];
+  for (let position = from; position < to; position++) {
+    const event = events[position] as SliceEvent;
+    const [earliest, latest] = time(event.at);
+    if (position === from || events[position - 1]?.turn !== event.turn)
+      turns.push({ time: [earliest, latest] });
+    const turn = turns.at(-1) as RecordedEvent;
+    turn.time[1] = latest;
+    if (event.type === 'set') turn.set = { ...turn.set, [event.name]: event.value };
+    turnAt.push(turns.length - 1);
+  }
+  return { turns, turnAt };
+}
+
+/** Cuts the slices at both ends, and puts their events on the initiator's clock. */
+export function assemble(
+  slices: readonly Slice[],
+  timings: readonly Timing[],
+  settings: RecordSettings,
+  origin: number,
+): Pick<Recording, 'instances' | 'messages' | 'missing' | 'driftPpm'> {
+  const { driftPpm = DRIFT_PPM } = settings;
+  const { messages, doubts } = match(slices, settings);
+  const start = latestCut(
+    slices,
+    messages,
+    slices.map(({ cutA }) => cutA),
+  );
+  const end = latestCut(
+    slices,
+    messages,
+    timings.map(({ limit }) => limit),
+  );
+  // A lost link shows at some cut with one agent as far ahead of the others as can be.
+  const skewed = slices.map(
+    (_, ahead): Cut => start.map((at, agent) => (agent === ahead ? (end[agent] as number) : at)),
+  );
+  const cuts = [start, end, ...skewed];
+  const missing: Missing[] = describeDoubts(
+    doubts.filter(({ about, at }) => about === 'states' && cuts.some(at)),
+  );
+  if (messages.some((message) => isOrphan(start, message))) {
+    missing.push({
+      kind: 'channel',
+      name: 'any',
+      reason: 'a message was received that was not seen to be sent',
+    });
+  }
+
+  const turnAts: number[][] = [];
+  const instances = slices.map((slice, agent) => {
+    const { service, instance, events } = slice;
+    const { trips, firstAt, lastAt } = timings[agent] as Timing;
+    const [from, to] = [start[agent] as number, end[agent] as number];
+    const time = (at: number): Interval => {
+      const [earliest, latest] = boundsOf(at, trips, driftPpm);
+      // Rounded outwards, to the microsecond.
+      const [low, high] = [
+        Math.floor((earliest - origin) * 1e3) / 1e3,
+        Math.ceil((latest - origin) * 1e3) / 1e3,
+      ];
+      return [Math.min(low, high), Math.max(low, high)];
+    };
+    const [earliest, latest] = boundsOf(firstAt, trips, driftPpm);
+    if (earliest > latest)
+      missing.push({
+        kind: 'agent',
+        name: service,
+        reason: `its clock drifted by more than ${driftPpm} ppm`,
+      });
+    const { turns, turnAt } = turnsOf(events, from, to, time);
+    turnAts.push(turnAt);
+    return {
+      service,
+      instance,
+      variables: variablesAt(slice, from),
+      start: time(events[from - 1]?.at ?? firstAt),
+      end: time(Math.min(events[to]?.at ?? lastAt, lastAt)),
+      events: turns,
+    };
+  });
+
+  const placeOf = (agent: number, position: number): Place | undefined => {
+    const turn = turnAts[agent]?.[position - (start[agent] as number)];
+    return turn === undefined ? undefined : [agent, turn];
+  };
+  const recorded = messages.flatMap(
+    ({ kind, channel, name, payload, from, sentAt, to, receivedAt }): RecordedMessage[] => {
+      const [sent, received] = [placeOf(from, sentAt), placeOf(to, receivedAt)];
+      if ((!sent && !received) || isIn(start, to, receivedAt)) return [];
+      return [{ kind, channel, name, payload: payload?.value, sent, received }];
+    },
+  );
+  return { driftPpm, instances, messages: recorded, missing };
+}
+
+/** A snapshot's first two waves, a long slice, and then its last two again. */
+export function runRecording(
+  settings: RecordSettings,
+  clock: Clock,
+  waves: SliceWaves,
+  done: (recording: Recording) => void,
+): void {
+  const { durationMs, timeoutMs = DELIVERY_MS } = settings;
+  const [origin, startedAt] = [clock.now(), new Date(clock.wall()).toISOString()];
+  const tripsOf = (slice: Slice): RoundTrip[] => waves.trips.get(slice.instance) ?? [];
+
+  const finish = (): void =>
+    waves.send({ phase: 'cut', last: false }, 0, () => {
+      const timings = new Map(
+        waves.slices.map((slice): [string, Timing] => {
+          const trips = tripsOf(slice);
+          const [firstAt, lastAt] = [trips[0]?.at ?? 0, trips.at(-1)?.at ?? 0];
+          return [slice.instance, { trips, firstAt, lastAt, limit: slice.events.length }];
+        }),
+      );
+      waves.send(
+        { phase: 'stop', expected: expectedAfter(waves.slices), timeoutMs },
+        timeoutMs,
+        () => {
+          const { slices, absent } = waves;
+          const body = assemble(
+            slices,
+            slices.map(({ instance }) => timings.get(instance) as Timing),
+            settings,
+            origin,
+          );
+          done({ format: 1, startedAt, durationMs, ...body, missing: absent.concat(body.missing) });
+        },
+      );
+    });
+  const ping = (number: number, begunAt: number): void =>
+    waves.pause(clock, begunAt + (durationMs * number) / PINGS - clock.now(), () => {
+      if (number === PINGS) finish();
+      else waves.send({ phase: 'ping' }, 0, () => ping(number + 1, begunAt));
+    });
+  waves.send({ phase: 'start', limitMs: RECORDING_SLACK_MS + durationMs + timeoutMs }, 0, () =>
+    waves.send({ phase: 'cut', last: false }, LISTING_MS, () => ping(0, clock.now())),
+  );
+}
