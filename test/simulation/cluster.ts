@@ -1,7 +1,7 @@
 import { Ledger } from '../../src/agent/ledger/ledger.js';
 import type { Recorder } from '../../src/agent/ledger/recorder.js';
 import { Relevance } from '../../src/agent/ledger/relevance.js';
-import { LedgerSource } from '../../src/agent/ledger/source.js';
+import { LedgerSource, type SourceOptions } from '../../src/agent/ledger/source.js';
 import type { WaitRecord } from '../../src/agent/ledger/task.js';
 import { Initiator, type InitiatorOptions } from '../../src/detection/initiator.js';
 import { Responder } from '../../src/detection/responder.js';
@@ -36,6 +36,21 @@ export interface Seat {
 }
 
 const NEVER_MS = 1e12;
+
+/** What every simulated agent has in common. It captures whole bodies, and listens on its own name. */
+export function sourceOptions(service: string, clock: { turn: number }) {
+  return {
+    service,
+    suspectAfterMs: 100,
+    stallAfterMs: NEVER_MS,
+    break: 'never',
+    turn: () => clock.turn,
+    capture: ({ body }, done) => done({ value: body as Json }),
+    listensOn: (address) => address === service,
+    overview: () => {},
+    isFinal: () => false,
+  } satisfies Partial<SourceOptions>;
+}
 
 function clearDirtyBits(report: Report) {
   for (const answer of report.answers ?? []) {
@@ -122,17 +137,9 @@ export class Cluster {
     if (!agent || seat.sessions.has(instance)) return;
     const { ledger, addresses } = agent;
     const source = new LedgerSource(ledger, {
-      suspectAfterMs: 100,
-      stallAfterMs: NEVER_MS,
-      break: 'never',
-      service: instance,
+      ...sourceOptions(instance, clock),
       relevant: (watch) => responder.relevant(watch),
-      turn: () => clock.turn,
-      capture: ({ body }, done) => done({ value: body as Json }),
       survey: (recorder) => this.onSurvey(ledger, recorder),
-      listensOn: (address) => address === instance,
-      overview: () => {},
-      isFinal: () => false,
       explain: (reached, done) => {
         const waits = [...reached.tasks.values()].flatMap((list) => list ?? []);
         const seen = new Map(waits.map((wait) => [wait, this.awaited.get(wait)]));
