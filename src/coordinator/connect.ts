@@ -4,11 +4,17 @@ import type { Detection } from '../detection/predicate.js';
 import { CLIENT_PATH, type FromClient, toClient } from '../protocol/client.js';
 import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
+import type { Recording } from '../protocol/recording.js';
 import { decode } from '../protocol/schemas.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { emitSafely, eventOf } from '../report/emit.js';
 import { retraced, untraced } from '../report/otel/sdk.js';
-import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
+import {
+  checkRecordSettings,
+  checkSnapshotSettings,
+  RECORD_OPTIONS,
+  SNAPSHOT_OPTIONS,
+} from '../slicing/settings.js';
 import { parseCoordinatorUrl } from '../transport/address.js';
 import { checkToken } from '../transport/token.js';
 import { endpointOf, HEARTBEAT_MS, refuse, sendMessage } from '../transport/websocket.js';
@@ -19,6 +25,7 @@ import type {
   ConnectOptions,
   CoordinatorEvents,
   DrainedOptions,
+  RecordOptions,
   SnapshotOptions,
   VirtualTimeOptions,
   WaitingOptions,
@@ -106,6 +113,12 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
     const check = new Arguments('coordinator.snapshot');
     checkWaiting(check, options, SNAPSHOT_OPTIONS);
     return this.call('snapshot', { ...checkSnapshotSettings(check, options) }, options);
+  }
+
+  async record(options: RecordOptions): Promise<Recording> {
+    const check = new Arguments('coordinator.record');
+    checkWaiting(check, options, RECORD_OPTIONS);
+    return this.call('record', { ...checkRecordSettings(check, options) }, options);
   }
 
   async virtualTime(options: VirtualTimeOptions = {}): Promise<number> {

@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { Detection, Predicate } from '../detection/predicate.js';
 import type { Incident } from '../protocol/incident.js';
+import type { Recording, RecordSettings } from '../protocol/recording.js';
 import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import type { ServicesOption } from './predicates.js';
 
@@ -66,6 +67,8 @@ export interface DrainedOptions extends WaitingOptions, ServicesOption {}
 
 export interface SnapshotOptions extends WaitingOptions, SnapshotSettings {}
 
+export interface RecordOptions extends WaitingOptions, RecordSettings {}
+
 export interface VirtualTimeOptions
   extends WaitingOptions,
     Pick<SnapshotSettings, 'timeoutMs' | 'outside'> {
@@ -114,6 +117,13 @@ export interface Connection extends EventEmitter<CoordinatorEvents> {
    * const { instances, inTransit, missing } = await coordinator.snapshot();
    */
   snapshot(options?: SnapshotOptions): Promise<Snapshot>;
+  /**
+   * Records variables and messages for a while, from a consistent cut. Ask `stillpoint/recording` about it.
+   *
+   * @example
+   * const { verdict } = possibly(await coordinator.record({ durationMs: 5000 }), twoLeaders);
+   */
+  record(options: RecordOptions): Promise<Recording>;
   /**
    * A lower bound on global virtual time, from one snapshot. Rejects if anything is missing from it.
    *

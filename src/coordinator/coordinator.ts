@@ -2,6 +2,7 @@ import { EventEmitter } from 'node:events';
 import { Initiator } from '../detection/initiator.js';
 import type { Detection } from '../detection/predicate.js';
 import type { Incident } from '../protocol/incident.js';
+import type { Recording } from '../protocol/recording.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { COORDINATOR } from '../protocol/telemetry.js';
 import { emitSafely, eventOf, printWarning } from '../report/emit.js';
@@ -17,6 +18,7 @@ import type {
   CoordinatorOptions,
   DrainedOptions,
   Invariant,
+  RecordOptions,
   SnapshotOptions,
   Violation,
   VirtualTimeOptions,
@@ -58,6 +60,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
         drained: ({ services }: DrainedOptions, waiting) => this.drained({ services, ...waiting }),
         detect: ({ name }: { name: string }, waiting) => this.detect(String(name), waiting),
         snapshot: (params: SnapshotOptions, waiting) => this.snapshot({ ...params, ...waiting }),
+        record: (params: RecordOptions, waiting) => this.record({ ...params, ...waiting }),
         virtualTime: (params: VirtualTimeOptions, waiting) =>
           this.virtualTime({ ...params, ...waiting }),
       },
@@ -69,6 +72,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
 
     const api: ApiState = {
       incidents: () => (fleet?.history ?? history).list(this.#term?.initiator.incidents ?? []),
+      record: (durationMs, signal) => this.record({ durationMs, signal }),
       snapshot: (signal) => this.snapshot({ signal }),
       overview: (tasks) =>
         new Promise((resolve) => this.#leading('overview').initiator.overview({ tasks }, resolve)),
@@ -119,6 +123,10 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
 
   async snapshot(options?: SnapshotOptions): Promise<Snapshot> {
     return this.#leading('snapshot').queries.snapshot(options);
+  }
+
+  async record(options: RecordOptions): Promise<Recording> {
+    return this.#leading('record').queries.record(options);
   }
 
   async virtualTime(options?: VirtualTimeOptions): Promise<number> {

@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Member } from '../detection/roster.js';
 import type { Incident } from '../protocol/incident.js';
 import type { AgentOverview } from '../protocol/overview.js';
+import type { Recording } from '../protocol/recording.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { messageOf } from '../util/errors.js';
 
@@ -11,6 +12,7 @@ export interface ApiState {
   incidents(): Incident[];
   agents(): Member[];
   overview(tasks: boolean): Promise<AgentOverview[]>;
+  record(durationMs: number, signal: AbortSignal): Promise<Recording>;
   snapshot(signal: AbortSignal): Promise<Snapshot>;
 }
 
@@ -28,6 +30,11 @@ export function pathOf(request: IncomingMessage): string {
   return (request.url ?? '').split('?', 1)[0] as string;
 }
 
+function durationOf(request: IncomingMessage): number {
+  const query = new URLSearchParams(request.url?.split('?')[1]);
+  return Number(query.get('durationMs')?.trim() || Number.NaN);
+}
+
 /** Never rejects. */
 export async function serveApi(
   state: ApiState,
@@ -36,6 +43,7 @@ export async function serveApi(
 ): Promise<void> {
   const routes = new Map<string, (signal: AbortSignal) => unknown>([
     ['/v1/snapshot', (signal) => state.snapshot(signal)],
+    ['/v1/recording', (signal) => state.record(durationOf(request), signal)],
     ['/v1/incidents', () => state.incidents()],
     ['/v1/agents', () => state.agents()],
     ['/v1/status', () => state.overview(false)],
@@ -52,7 +60,7 @@ export async function serveApi(
     try {
       sendJson(response, 200, await route(gone.signal));
     } catch (error) {
-      sendJson(response, 503, { error: messageOf(error) });
+      sendJson(response, error instanceof TypeError ? 400 : 503, { error: messageOf(error) });
     }
   }
 }

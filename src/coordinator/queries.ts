@@ -1,9 +1,15 @@
 import type { Initiator } from '../detection/initiator.js';
 import type { Detection, Predicate } from '../detection/predicate.js';
 import { partsOf } from '../detection/predicate-watch.js';
+import type { Recording } from '../protocol/recording.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { spanOver, spanOverSnapshot } from '../report/otel/spans.js';
-import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
+import {
+  checkRecordSettings,
+  checkSnapshotSettings,
+  RECORD_OPTIONS,
+  SNAPSHOT_OPTIONS,
+} from '../slicing/settings.js';
 import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
 import type { Cancel } from '../util/clock.js';
@@ -11,6 +17,7 @@ import { messageOf } from '../util/errors.js';
 import type {
   DrainedOptions,
   Invariant,
+  RecordOptions,
   SnapshotOptions,
   Violation,
   VirtualTimeOptions,
@@ -96,6 +103,16 @@ export class Queries {
     return waitFor(check.caller, options, ({ resolve, reject }) =>
       this.initiator.snapshot(settings, resolve, reject),
     );
+  }
+
+  async record(options: RecordOptions): Promise<Recording> {
+    const check = new Arguments('coordinator.record');
+    checkWaiting(check, options, RECORD_OPTIONS);
+    const settings = checkRecordSettings(check, options);
+    return waitFor(check.caller, options, ({ resolve, reject, progress }) => {
+      progress(['it was still recording']);
+      return this.initiator.record(settings, resolve, reject);
+    });
   }
 
   async virtualTime(options: VirtualTimeOptions = {}): Promise<number> {

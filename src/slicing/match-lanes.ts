@@ -200,10 +200,14 @@ export class LaneMatcher {
       );
       return;
     }
+    // Until a counted lane's first message arrives, no agent knows to wait for it.
+    const unopened = !receiver && !sender?.brokered;
     if (received < sentBefore) {
       this.#doubt(
         `${sentBefore - received} or more of its messages were not delivered in time`,
         'transit',
+        () => true,
+        unopened,
       );
     }
     // Beyond `sent` a receipt matters only in slice A, and only without slice B.
@@ -217,7 +221,7 @@ export class LaneMatcher {
       const message = this.#message(send, receipt, { from, to });
       if (k > sent) message.sentAt = NEVER;
       if (k <= receivedBefore) message.receivedAt = EARLIER;
-      if (k > received && send) {
+      if (k > received && send && !unopened) {
         this.#doubt('a message was not delivered in time', 'transit', (cut) =>
           isIn(cut, from, send.sentAt),
         );
