@@ -3,7 +3,7 @@ import { messageOf } from '../util/errors.js';
 
 const POLL_MS = 2000;
 const POLL_TIMEOUT_MS = 10_000;
-const REQUEST_TIMEOUT_MS = 30_000;
+export const REQUEST_TIMEOUT_MS = 30_000;
 
 export interface Answer<T> {
   /** The last good answer. A failure keeps it. */
@@ -15,7 +15,7 @@ export interface Answer<T> {
 }
 
 /** The URL is relative, so that a proxy may serve the coordinator under any path. */
-async function ask<T>(route: string, token: string, timeoutMs: number): Promise<Answer<T>> {
+export async function ask<T>(route: string, token: string, timeoutMs: number): Promise<Answer<T>> {
   let response: Response;
   try {
     response = await fetch(`v1/${route}`, {

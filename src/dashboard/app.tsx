@@ -7,13 +7,19 @@ import { usePolled, useRequested } from './api.js';
 import { linkedBy } from './format.js';
 import { OpenIncidents, PastIncidents } from './incident-list.js';
 import { IncidentPage } from './incident-page.js';
+import { type Opened, RecordingPage } from './recording-page.js';
 import { Resources } from './resources.js';
 import { Services } from './services.js';
 import { SnapshotPage } from './snapshot-page.js';
 import { TasksPage } from './tasks-page.js';
 import { savedToken, TokenForm } from './token-form.js';
 
-const PAGES = { '#/': 'Overview', '#/tasks': 'Tasks', '#/snapshot': 'Snapshot' };
+const PAGES = {
+  '#/': 'Overview',
+  '#/tasks': 'Tasks',
+  '#/snapshot': 'Snapshot',
+  '#/recording': 'Recording',
+};
 
 export function App(): VNode {
   const [token, setToken] = useState(savedToken);
@@ -23,6 +29,7 @@ export function App(): VNode {
   const incidents = usePolled<Incident[]>('incidents', token);
   const status = usePolled<AgentOverview[]>('status', token);
   const snapshot = useRequested<Snapshot>('snapshot', token);
+  const [opened, setOpened] = useState<Opened>({});
   const open = incidents.data?.filter((incident) => !incident.resolvedAt) ?? [];
   const error = incidents.error ?? status.error;
 
@@ -44,6 +51,8 @@ export function App(): VNode {
     if (!incidents.data) return null;
     if (hash === '#/tasks') return <TasksPage token={token} />;
     if (hash === '#/snapshot') return <SnapshotPage snapshot={snapshot} />;
+    if (hash === '#/recording')
+      return <RecordingPage token={token} opened={opened} onOpened={setOpened} />;
     if (hash.startsWith('#/incidents/')) {
       const incident = linkedBy(hash, incidents.data);
       if (incident) return <IncidentPage key={hash} incident={incident} />;

@@ -1,33 +1,41 @@
 import type { VNode } from 'preact';
-import type { Snapshot } from '../protocol/snapshot.js';
+import type { InstanceState, Missing, Snapshot } from '../protocol/snapshot.js';
 import { plain } from '../report/terminal.js';
 import type { Requested } from './api.js';
+import { SnapshotDiagram } from './snapshot-diagram.js';
 import { Table } from './table.js';
 
 function json(value: unknown): VNode {
   return <code class="value">{plain(JSON.stringify(value))}</code>;
 }
 
-function Contents({ snapshot: { instances, inTransit, missing } }: { snapshot: Snapshot }): VNode {
+export function Gaps({ missing, of }: { missing: Missing[]; of: string }): VNode {
+  return (
+    <div class="card edged warn">
+      <h2>Missing, so this {of} cannot be relied on</h2>
+      <ul>
+        {missing.map(({ kind, name, reason }) => (
+          <li key={name + reason}>{plain(`${kind} ${name}: ${reason}`)}</li>
+        ))}
+      </ul>
+    </div>
+  );
+}
+
+export function Variables({
+  title,
+  instances,
+}: {
+  title: string;
+  instances: InstanceState[];
+}): VNode {
   const variables = instances.flatMap(({ service, instance, variables }) =>
     Object.entries(variables).map(([name, value]) => ({ service, instance, name, value })),
   );
   return (
     <>
-      {missing.length === 0 ? (
-        <p class="card edged good">Nothing is missing from this snapshot.</p>
-      ) : (
-        <div class="card edged warn">
-          <h2>Missing, so this snapshot cannot be relied on</h2>
-          <ul>
-            {missing.map(({ kind, name, reason }) => (
-              <li key={name + reason}>{plain(`${kind} ${name}: ${reason}`)}</li>
-            ))}
-          </ul>
-        </div>
-      )}
       <h2>
-        Variables <span class="muted">{variables.length}</span>
+        {title} <span class="muted">{variables.length}</span>
       </h2>
       <Table
         columns={['Service', 'Instance', 'Variable', 'Value']}
@@ -41,6 +49,21 @@ function Contents({ snapshot: { instances, inTransit, missing } }: { snapshot: S
           json(value),
         ]}
       />
+    </>
+  );
+}
+
+export function SnapshotContents({ snapshot }: { snapshot: Snapshot }): VNode {
+  const { instances, inTransit, missing } = snapshot;
+  return (
+    <>
+      {missing.length === 0 ? (
+        <p class="card edged good">Nothing is missing from this snapshot.</p>
+      ) : (
+        <Gaps missing={missing} of="snapshot" />
+      )}
+      <SnapshotDiagram snapshot={snapshot} />
+      <Variables title="Variables" instances={instances} />
       <h2>
         In transit <span class="muted">{inTransit.length}</span>
       </h2>
@@ -80,7 +103,7 @@ export function SnapshotPage({ snapshot }: { snapshot: Requested<Snapshot> }): V
         </p>
       )}
       {data ? (
-        <Contents snapshot={data} />
+        <SnapshotContents snapshot={data} />
       ) : (
         <p class="card muted">
           A snapshot is one consistent state of every service's variables, with the messages in

@@ -57,6 +57,60 @@ function deadlock(agent: any, name: string) {
   return () => mutex.cancel();
 }
 
+async function recordingPage() {
+  const { coordinator } = await startCoordinator();
+  const { page } = await newPage(coordinator.url);
+  await page.goto(`${coordinator.url}/#/recording`);
+  const open = (content: unknown) =>
+    page.getByLabel('open a file').setInputFiles({
+      name: 'saved.json',
+      mimeType: 'application/json',
+      buffer: Buffer.from(typeof content === 'string' ? content : JSON.stringify(content)),
+    });
+  const ask = async (modality: string) => {
+    await page.getByLabel('Modality').selectOption(modality);
+    await page.getByLabel('JSON value 1').press('Enter');
+    return page.locator('.verdict').textContent();
+  };
+  return { coordinator, page, open, ask };
+}
+
+/** After `idle` events each, b takes over. It leads too early, or once a has said that it stopped. */
+function handover(overlap: boolean, idle = 0) {
+  const at = (ms: number, leader?: boolean) => ({
+    time: [ms, ms + 0.5],
+    set: leader === undefined ? undefined : { leader },
+  });
+  const instance = (service: string, leader: boolean, events: object[]) => ({
+    service,
+    instance: `${service}-1`,
+    variables: { leader, term: 7 },
+    start: [-2, -1],
+    end: [idle + 99, idle + 100],
+    events: [...Array.from({ length: idle }, (_, ms) => at(ms)), ...events],
+  });
+  const message = (sent: number[], received: number[]) => ({
+    kind: 'message',
+    channel: 'c',
+    name: 'lease',
+    sent,
+    received,
+  });
+  return {
+    format: 1,
+    startedAt: new Date(0).toISOString(),
+    instances: [
+      instance('<img src=x>', true, [at(idle + 20, false)]),
+      instance('b', false, [at(idle + (overlap ? 10 : 30), true), at(idle + 40)]),
+    ],
+    messages: [
+      ...Array.from({ length: idle }, (_, event) => message([0, event], [1, event])),
+      message([0, idle], [1, idle + (overlap ? 1 : 0)]),
+    ],
+    missing: [],
+  };
+}
+
 describeUnless(missing)('the dashboard', () => {
   beforeAll(async () => {
     execFileSync(process.execPath, ['src/dashboard/build.mjs']);
@@ -76,8 +130,8 @@ describeUnless(missing)('the dashboard', () => {
 
     const end = deadlock(agent, 'checkout');
     await page.getByRole('link', { name: 'Deadlock (confirmed) in orders' }).waitFor();
-    // Three links of the navigation come first.
-    for (const key of ['Tab', 'Tab', 'Tab', 'Tab', 'Enter']) await page.keyboard.press(key);
+    // Four links of the navigation come first.
+    for (const key of ['Tab', 'Tab', 'Tab', 'Tab', 'Tab', 'Enter']) await page.keyboard.press(key);
     await page.locator('.graph').waitFor();
     expect(await page.locator('.edge').allTextContents()).toEqual(['held by', 'waits for']);
     for (const key of ['Tab', 'Enter']) await page.keyboard.press(key);
@@ -124,10 +178,78 @@ describeUnless(missing)('the dashboard', () => {
     await page.getByRole('link', { name: 'Snapshot' }).click();
     await page.getByRole('button', { name: 'Take snapshot' }).click();
     await page.getByText('Nothing is missing').waitFor();
+    expect(await page.locator('.names text').allTextContents()).toEqual(['orders', '2 replicas']);
     expect((await page.locator('.value').allTextContents()).sort()).toEqual([
       '{"cents":30}',
       '{"cents":70}',
     ]);
+  });
+
+  test.each([
+    [true, 'yes'],
+    [false, 'no'],
+  ])('leaders that overlap (%s) give %s, among 30,000 events', async (overlap, verdict) => {
+    const { page, open, ask } = await recordingPage();
+    await open(handover(overlap, 15_000));
+    await page.getByRole('button', { name: 'Add condition' }).click();
+    // By messages alone, the first leader could have stopped in time.
+    expect(await ask('definitely')).toBe('no');
+    await page.getByLabel('Order').selectOption('both');
+    for (const modality of ['definitely', 'instantaneously', 'possibly']) {
+      expect(await ask(modality)).toBe(verdict);
+      expect(await page.locator('.cut').count()).toBe(overlap ? 1 : 0);
+    }
+    expect(await page.locator('.event').count()).toBe(200);
+    expect(await page.locator('main img').count()).toBe(0);
+    if (!overlap) return;
+    expect(await page.locator('.value').allTextContents()).toEqual(['true', '7', 'true', '7']);
+    const xOf = async (selector: string) => (await page.locator(selector).boundingBox())!.x;
+    await expect.poll(() => xOf('.cut')).toBeLessThan(page.viewportSize()!.width);
+    expect(await xOf('.cut')).toBeGreaterThan(await xOf('.change >> nth=0'));
+    expect(await xOf('.cut')).toBeLessThan(await xOf('.change >> nth=1'));
+    await page.locator('.change').first().hover();
+    await page.getByText(/^b, .* leader = true/).waitFor();
+    await page.locator('.change').first().focus();
+    await page.keyboard.press('ArrowRight');
+    await page.getByText('leader = false; sends message lease').waitFor();
+  });
+
+  test('it records live agents, and refuses a value that is not JSON', async () => {
+    const { coordinator, page, ask } = await recordingPage();
+    const count = (await joined(coordinator.url)).agent.variable('count', 0);
+    let ticks = 0;
+    const timer = setInterval(() => count.set(++ticks), 10);
+    onTestFinished(() => clearInterval(timer));
+    await page.getByLabel('Seconds').fill('0.3');
+    await page.keyboard.press('Enter');
+    await page.getByLabel('JSON value 1').fill('1 + 1');
+    await page.keyboard.press('Enter');
+    await page.getByRole('alert').getByText('not JSON').waitFor();
+    await page.getByLabel('JSON value 1').fill('0');
+    await page.getByLabel('Comparison 1').selectOption('>');
+    expect(await ask('possibly')).toBe('yes');
+    await page.getByLabel('Comparison 1').selectOption('<');
+    expect(await ask('possibly')).toBe('no');
+  });
+
+  test('a saved snapshot has its message across the cut, and other files are refused', async () => {
+    const { page, open } = await recordingPage();
+    for (const [content, reason] of [
+      ['{', 'not JSON'],
+      ['null', 'neither a recording nor a snapshot'],
+      [{ ...handover(true), format: 2 }, 'only format 1'],
+      [{ ...handover(true), instances: [] }, '"messages" field is malformed'],
+    ] as const) {
+      await open(content);
+      await page.getByRole('alert').getByText(reason).waitFor();
+    }
+    const inTransit = [{ from: '<img src=x>', to: 'b', kind: 'request', name: 'POST /pay' }];
+    const { instances, startedAt } = handover(true);
+    await open({ format: 1, takenAt: startedAt, instances, inTransit, missing: [] });
+    const arrow = (await page.locator('.message').boundingBox())!;
+    const cut = (await page.locator('.cut').boundingBox())!;
+    expect(arrow.x).toBeLessThan(cut.x);
+    expect(arrow.x + arrow.width).toBeGreaterThan(cut.x);
   });
 
   test('it says how to join, and when the coordinator is unreachable', async () => {
