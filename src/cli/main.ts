@@ -5,6 +5,7 @@ import { messageOf } from '../util/errors.js';
 import { addDrained } from './drained.js';
 import { addDump } from './dump.js';
 import { EXIT } from './exit-codes.js';
+import { addRecord } from './record.js';
 import { addRun } from './run.js';
 import { addServe } from './serve.js';
 import { addShow } from './show.js';
@@ -27,7 +28,17 @@ const program = new Command('stillpoint')
   .version(version)
   .enablePositionalOptions()
   .showHelpAfterError('(add --help for usage)');
-const commands = [addServe, addRun, addStatus, addWatch, addDump, addDrained, addSnapshot, addShow];
+const commands = [
+  addServe,
+  addRun,
+  addStatus,
+  addWatch,
+  addDump,
+  addDrained,
+  addSnapshot,
+  addRecord,
+  addShow,
+];
 for (const add of commands) add(program);
 
 program.parseAsync().catch((error: unknown) => {

@@ -1,16 +1,24 @@
 import { createReadStream } from 'node:fs';
 import { isHistory, parseHistory } from '../coordinator/history-format.js';
 import type { Incident } from '../protocol/incident.js';
+import type { Recording } from '../protocol/recording.js';
+import { recordingSchema } from '../protocol/recording-schema.js';
 import { check, incidentSchema } from '../protocol/schemas.js';
 import { snapshotSchema } from '../protocol/slice-schemas.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
 
-export type Saved = Incident | (Snapshot & { violated?: string });
+export type Saved = Incident | Recording | (Snapshot & { violated?: string });
 
 const FORMAT = 1;
 const MEGABYTES_MAX = 256;
+/** Each kind, and the fields that give it away. A recording has `instances` too, so it comes first. */
+const KINDS = [
+  ['recording', 'durationMs', 'messages'],
+  ['snapshot', 'instances', 'takenAt'],
+  ['incident', 'verdict', 'detectedAt'],
+] as const;
 const FILE_ERRORS: Record<string, string> = {
   ENOENT: 'no such file',
   EISDIR: 'expected a file, got a folder',
@@ -51,6 +59,15 @@ function parseJson(text: string): { value: unknown } | { error: string } {
   }
 }
 
+function recordingOf(value: unknown): Recording {
+  const recording = check(recordingSchema, value);
+  const stray = recording.messages.findIndex(({ sent, received }) =>
+    [sent, received].some((end) => end && !recording.instances[end[0]]?.events[end[1]]),
+  );
+  if (stray >= 0) throw new Error(`messages.${stray}: expected its ends to be recorded events`);
+  return recording;
+}
+
 function savedOf(value: unknown, place: string): Saved {
   const fields = Object(value) as Record<string, unknown>;
   const { format, violated } = fields;
@@ -59,15 +76,13 @@ function savedOf(value: unknown, place: string): Saved {
       `${place}it has format ${format}, and this version reads format ${FORMAT}. Update stillpoint.`,
     );
   }
-  const isSnapshot = 'instances' in fields || 'takenAt' in fields;
-  if (!isSnapshot && !('verdict' in fields || 'detectedAt' in fields)) {
-    throw new Error(`${place}expected an incident or a snapshot`);
-  }
+  const what = KINDS.find(([, ...marks]) => marks.some((mark) => mark in fields))?.[0];
+  if (!what) throw new Error(`${place}expected an incident or a snapshot or a recording`);
   try {
-    if (!isSnapshot) return check(incidentSchema, value);
+    if (what === 'recording') return recordingOf(value);
+    if (what === 'incident') return check(incidentSchema, value);
     return { ...(typeof violated === 'string' && { violated }), ...check(snapshotSchema, value) };
   } catch (error) {
-    const what = isSnapshot ? 'snapshot' : 'incident';
     throw new Error(`${place}not a valid ${what} (${messageOf(error)})`);
   }
 }
@@ -99,7 +114,7 @@ function parseSaved(text: string): Saved[] {
   });
 }
 
-/** The incidents and snapshots in a file of JSON or JSON lines. `-` is standard input. */
+/** The incidents, snapshots and recordings in a file of JSON or JSON lines. `-` is standard input. */
 export async function readSaved(file: string): Promise<Saved[]> {
   try {
     return parseSaved(decodeText(await readBytes(file)));

@@ -12,9 +12,12 @@ import { headline } from './text.js';
  */
 const MARKUP = /^[^\p{L}\p{N}]|(?<=^\d+)[.)]|(?<=www)\.|[^\p{L}\p{N} .,/()-]/giu;
 
+export function escapeMarkup(text: string): string {
+  return plain(text).replace(MARKUP, (c) => `#${c.codePointAt(0)};`);
+}
+
 function label(...lines: string[]): string {
-  const escaped = lines.map((line) => plain(line).replace(MARKUP, (c) => `#${c.codePointAt(0)};`));
-  return `"${escaped.join('<br/>') || ' '}"`;
+  return `"${lines.map(escapeMarkup).join('<br/>') || ' '}"`;
 }
 
 function edge(from: string, verb: string, site: Site | undefined, to: string): string {

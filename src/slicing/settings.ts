@@ -19,7 +19,7 @@ export function checkSnapshotSettings(
 }
 
 export const RECORD_OPTIONS = ['durationMs', 'driftPpm', 'timeoutMs', 'outside'];
-const DURATION_MAX_MS = 10 * 60_000;
+export const DURATION_MAX_MS = 10 * 60_000;
 
 export function checkRecordSettings(check: Arguments, options: RecordSettings): RecordSettings {
   const { durationMs, driftPpm } = options;
