@@ -19,6 +19,8 @@ import { describeDoubts, expectedAfter, match } from './solve.js';
 const DRIFT_PPM = 200;
 /** Round trips to bound the clocks by, spread over the recording. The quickest count for most. */
 const PINGS = 8;
+/** Extra time for each later wave. A full log takes seconds to send, and one late answer would lose it all. */
+const PATIENCE_MS = 10_000;
 
 export interface Timing {
   trips: RoundTrip[];
@@ -145,7 +147,7 @@ export function runRecording(
   const tripsOf = (slice: Slice): RoundTrip[] => waves.trips.get(slice.instance) ?? [];
 
   const finish = (): void =>
-    waves.send({ phase: 'cut', last: false }, 0, () => {
+    waves.send({ phase: 'cut', last: false }, PATIENCE_MS, () => {
       const timings = new Map(
         waves.slices.map((slice): [string, Timing] => {
           const trips = tripsOf(slice);
@@ -155,7 +157,7 @@ export function runRecording(
       );
       waves.send(
         { phase: 'stop', expected: expectedAfter(waves.slices), timeoutMs },
-        timeoutMs,
+        timeoutMs + PATIENCE_MS,
         () => {
           const { slices, absent } = waves;
           const body = assemble(
@@ -171,9 +173,11 @@ export function runRecording(
   const ping = (number: number, begunAt: number): void =>
     waves.pause(clock, begunAt + (durationMs * number) / PINGS - clock.now(), () => {
       if (number === PINGS) finish();
-      else waves.send({ phase: 'ping' }, 0, () => ping(number + 1, begunAt));
+      else waves.send({ phase: 'ping' }, PATIENCE_MS, () => ping(number + 1, begunAt));
     });
-  waves.send({ phase: 'start', limitMs: RECORDING_SLACK_MS + durationMs + timeoutMs }, 0, () =>
+  // An agent must outwait a frozen peer, which holds up a wave.
+  const limitMs = RECORDING_SLACK_MS + durationMs + timeoutMs + 2 * PATIENCE_MS;
+  waves.send({ phase: 'start', limitMs }, 0, () =>
     waves.send({ phase: 'cut', last: false }, LISTING_MS, () => ping(0, clock.now())),
   );
 }

@@ -1,7 +1,7 @@
 import { connect } from 'stillpoint/coordinator';
 import { definitely, instantaneously, possibly } from 'stillpoint/recording';
 import { expect, onTestFinished, test } from 'vitest';
-import { messageFrom, startProgram } from '../support/processes.js';
+import { messageFrom, sleep, startProgram } from '../support/processes.js';
 import { startAgent, startCoordinator } from '../support/stillpoint.js';
 import { cli } from './cli-support.js';
 
@@ -63,6 +63,16 @@ test('a frozen agent is missing, and makes every answer unknown', async () => {
   for (const ask of [possibly, definitely, instantaneously]) {
     expect(ask(recording, { south: () => true }).verdict).toBe('unknown');
   }
+});
+
+test('an agent that pauses for longer than a wave waits is still recorded', async () => {
+  const { coordinator, banks } = await startBanks();
+  const recording = coordinator.record({ durationMs: 2000 });
+  await sleep(1200);
+  banks[1].child.kill('SIGSTOP');
+  await sleep(1600);
+  banks[1].child.kill('SIGCONT');
+  expect((await recording).instances).toHaveLength(2);
 });
 
 test('a connection and the route record, and refuse wrong arguments', async () => {
