@@ -24,7 +24,17 @@ async function scene(url: string, token?: string) {
 test('--version, and help with exit codes for every command', async () => {
   const { version } = JSON.parse(readFileSync('package.json', 'utf8'));
   expect((await cli(['--version'])).stdout).toBe(`${version}\n`);
-  for (const name of ['serve', 'run', 'status', 'watch', 'dump', 'drained', 'snapshot', 'show']) {
+  for (const name of [
+    'serve',
+    'run',
+    'status',
+    'watch',
+    'dump',
+    'drained',
+    'snapshot',
+    'record',
+    'show',
+  ]) {
     expect((await cli([name, '--help'])).stdout).toMatch(/--json.*Exit codes/s);
   }
 });
