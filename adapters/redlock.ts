@@ -211,12 +211,17 @@ function installVersion5(redlock: Redlock5, tracking: Tracking): void {
  */
 function asBluebird(kit: AdapterKit, model: Bluebird, promise: Promise<Lock>): Bluebird {
   const Library = model.constructor as new (executor: AnyFunction) => Bluebird;
-  const result = new Library((resolve, reject) => kit.outside(() => promise.then(resolve, reject)));
+  let passedOn!: Promise<unknown>;
+  const result = new Library((resolve, reject) => {
+    passedOn = kit.outside(() => promise.then(resolve, reject));
+  });
   const then: AnyFunction = result.then;
   return Object.defineProperty(result, 'then', {
     configurable: true,
     writable: true,
     value(this: unknown, ...handlers: unknown[]): unknown {
+      // V8 cannot follow Bluebird to an `await`. This chain leads it there, and never calls the handler.
+      passedOn.then(() => Promise.reject()).then(handlers[0] as AnyFunction, nothing);
       return then.apply(
         this,
         handlers.map((handler) => bindCallback(kit, handler)),
