@@ -27,7 +27,7 @@ test.each([
   [{ OTEL_SDK_DISABLED: 'TRUE' }, /^$/],
   [{ OTEL_TRACES_EXPORTER: 'none', OTEL_METRICS_EXPORTER: 'none' }, /^$/],
   [{ OTEL_EXPORTER_OTLP_PROTOCOL: 'grpc' }, /http\/protobuf or http\/json, got "grpc"/],
-  [{ OTEL_EXPORTER_OTLP_ENDPOINT: '127.0.0.1:1' }, /OTEL_EXPORTER_OTLP_ENDPOINT to be a URL/],
+  [{ OTEL_EXPORTER_OTLP_ENDPOINT: 'no url' }, /OTEL_EXPORTER_OTLP_ENDPOINT to be a URL/],
 ])('%j exports nothing', async (env, warning) => {
   const { requests, hub } = await exportWith(env);
   expect(requests).toEqual([]);

@@ -72,7 +72,8 @@ export class Cluster {
   /** What V8 would say of each wait. */
   readonly awaited = new WeakMap<WaitRecord, Awaited>();
   /** Every control message, with its evaluation. A request belongs to the one that serves it. */
-  readonly sent: { type: string; to: string | undefined; evaluation: number }[] = [];
+  readonly sent: { type: string; to: string | undefined; watch?: string; evaluation: number }[] =
+    [];
   onIncident: (incident: Incident) => void = () => {};
   onSurvey: (ledger: Ledger, recorder: Recorder) => void = () => {};
   onSecondWave: (instance: string) => void = () => {};
@@ -162,7 +163,12 @@ export class Cluster {
   }
 
   #send(seat: Seat, from: string | undefined, to: string | undefined, message: any) {
-    const entry = { type: message.type, to, evaluation: seat.initiator.evaluations };
+    const entry = {
+      type: message.type,
+      to,
+      watch: message.watch,
+      evaluation: seat.initiator.evaluations,
+    };
     this.sent.push(entry);
     if (message.type === 'request')
       this.#unserved.set(from, [...(this.#unserved.get(from) ?? []), entry]);
