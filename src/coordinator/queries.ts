@@ -110,7 +110,7 @@ export class Queries {
     checkWaiting(check, options, RECORD_OPTIONS);
     const settings = checkRecordSettings(check, options);
     return waitFor(check.caller, options, ({ resolve, reject, progress }) => {
-      progress(['it was still recording']);
+      progress(['the recording has not ended']);
       return this.initiator.record(settings, resolve, reject);
     });
   }
