@@ -214,6 +214,23 @@ describeUnless(missing)('the dashboard', () => {
     await page.getByText('leader = false; sends message lease').waitFor();
   });
 
+  test('the window moves, and a recording with a gap gives no verdict', async () => {
+    const { page, open, ask } = await recordingPage();
+    await open({
+      ...handover(true, 300),
+      missing: [{ kind: 'agent', name: 'c', reason: 'silent' }],
+    });
+    const slider = page.getByRole('slider');
+    await page.getByRole('button', { name: 'Later' }).click();
+    expect(Number(await slider.inputValue())).toBeGreaterThan(0);
+    await page.getByRole('button', { name: 'Earlier' }).click();
+    expect(await slider.inputValue()).toBe('0');
+    expect(await page.locator('.change').count()).toBe(0);
+    await slider.press('End');
+    await expect.poll(() => page.locator('.change').count()).toBe(2);
+    expect(await ask('possibly')).toBe('unknown');
+  });
+
   test('it records live agents, and refuses a value that is not JSON', async () => {
     const { coordinator, page, ask } = await recordingPage();
     const count = (await joined(coordinator.url)).agent.variable('count', 0);
