@@ -60,8 +60,10 @@ export class TrackedHandler extends TrackedTask implements Task {
     this.received();
     this.#responded = true;
     if (!this.channel.recording) return;
-    for (const recorder of this.ledger.recorders)
-      recorder.log('send', this, () => this.subject(), body);
+    for (const recorder of this.ledger.recorders) {
+      // With no note, it counted as answered at the first wave. A note begun now would lack its receipt.
+      if (recorder.entries.has(this)) recorder.log('send', this, () => this.subject(), body);
+    }
   }
 
   hold(resource: Resource, options?: { manual?: boolean }): Hold {

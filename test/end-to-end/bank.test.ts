@@ -170,3 +170,26 @@ test('two calls with one key, as when a port is reused, are missing', async () =
   channel.call({ label: 'new' }).link({ key });
   expect(JSON.stringify((await agent.snapshot()).missing)).toContain('two calls claim one request');
 });
+
+test.each([
+  ['its handler already had is not in transit', true, []],
+  ['has yet to arrive is in transit', false, [{ kind: 'request', name: 'pay' }]],
+])('an abandoned request that %s', async (_, received, inTransit) => {
+  const { agent } = startAgent();
+  const channel = agent.channel({ name: 'rpc' });
+  const key = () => 'request 1';
+  const arrive = () => channel.receive({ name: 'pay', key, deferred: true, answered: () => true });
+  const handler = received ? arrive() : undefined;
+  handler?.received();
+  // Content is read in the first wave, so the handler answers its closed connection just after it.
+  const content = () => {
+    if (handler) queueMicrotask(() => handler.respond());
+    else setTimeout(() => arrive().received(), 100);
+    return 'pay';
+  };
+  const call = channel.call({ label: 'pay', content });
+  call.link({ key, address: () => 'bank' });
+  channel.listen('bank');
+  call.end();
+  expect(await agent.snapshot()).toMatchObject({ inTransit, missing: [] });
+});
