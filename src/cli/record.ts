@@ -3,6 +3,7 @@ import { dirname } from 'node:path';
 import type { Command } from 'commander';
 import { formatRecording } from '../report/recording-text.js';
 import { DURATION_MAX_MS } from '../slicing/settings.js';
+import { DELAY_MAX_MS } from '../util/clock.js';
 import { messageOf } from '../util/errors.js';
 import { badSetting, parseDuration } from '../util/settings.js';
 import { EXIT, exitHelp } from './exit-codes.js';
@@ -35,8 +36,7 @@ async function record(flags: RecordFlags): Promise<void> {
   if (durationMs > DURATION_MAX_MS) {
     throw badSetting('--duration', `at most ${DURATION_MAX_MS / 60_000}m`, flags.duration);
   }
-  // A timer longer than this would fire at once.
-  const limitMs = Math.min(durationMs + parseDuration(flags.timeout, '--timeout'), 2 ** 31 - 1);
+  const limitMs = Math.min(durationMs + parseDuration(flags.timeout, '--timeout'), DELAY_MAX_MS);
   if (output !== undefined) await checkWritable(output).catch(cannotWrite);
   const recording = await new Remote(flags).use((connection) =>
     withProgress('the recording', (onProgress) =>

@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
 import * as timers from 'node:timers';
-import type { Clock } from '../util/clock.js';
+import { type Clock, DELAY_MAX_MS } from '../util/clock.js';
 
 // Taken once, so that an application's fake timers do not stop detection.
 const { setTimeout, clearTimeout, setImmediate } = timers;
@@ -12,7 +12,7 @@ export const systemClock: Clock = {
   now,
   wall,
   after(delayMs, callback) {
-    const timer = setTimeout(callback, Math.min(Math.ceil(delayMs), 2 ** 31 - 1)).unref();
+    const timer = setTimeout(callback, Math.min(Math.ceil(delayMs), DELAY_MAX_MS)).unref();
     return () => clearTimeout(timer);
   },
 };

@@ -1,5 +1,4 @@
-/** The longest delay that Node's timers can hold. */
-const DELAY_MAX_MS = 2 ** 31 - 1;
+import { DELAY_MAX_MS } from './clock.js';
 
 function describe(value: unknown): string {
   if (typeof value === 'string') return value === '' ? 'an empty string' : 'a string';

@@ -8,3 +8,6 @@ export interface Clock {
   wall(): number;
   after(delayMs: number, callback: () => void): Cancel;
 }
+
+/** The longest delay that Node's timers can hold. A longer one fires at once. */
+export const DELAY_MAX_MS = 2 ** 31 - 1;

@@ -1,3 +1,5 @@
+import { DELAY_MAX_MS } from './clock.js';
+
 /** Readers for settings as people type them, in the environment or on a command line. */
 
 const UNITS: [RegExp, number][] = [
@@ -6,9 +8,6 @@ const UNITS: [RegExp, number][] = [
   [/^(m|mins?|minutes?)$/, 60_000],
   [/^(h|hrs?|hours?)$/, 3_600_000],
 ];
-
-/** A longer timer would fire at once. */
-const LONGEST_MS = 2 ** 31 - 1;
 
 /** Drops spaces, and the quotes that cmd.exe and Docker's env files leave in a value. */
 export function unquote(text: string): string {
@@ -40,7 +39,7 @@ export function parseDuration(text: string, settingName: string): number {
     throw badSetting(settingName, 'a duration such as 2000 (milliseconds), 2s or 1.5m', text);
   }
   const ms = Math.round(Number(match[1]) * unit[1]);
-  if (ms > LONGEST_MS) throw badSetting(settingName, 'a duration of at most 596h', text);
+  if (ms > DELAY_MAX_MS) throw badSetting(settingName, 'a duration of at most 596h', text);
   return ms;
 }
 
