@@ -3,7 +3,7 @@
  * `agent.channel` and `agent.adapt`.
  */
 
-import type { Channel } from './channel-api.js';
+import type { CallOptions, Channel } from './channel-api.js';
 
 // biome-ignore lint/suspicious/noExplicitAny: the one bound that every function type satisfies
 export type AnyFunction = (this: any, ...args: any[]) => any;
@@ -124,7 +124,7 @@ export interface Resource {
    */
   acquire<T, R>(start: (wait: Wait) => PromiseLike<T>, options: AcquireOptions<T, R>): Promise<R>;
   /** The holds that stand now, oldest first, those of scopes included. */
-  readonly holds: ReadonlySet<Hold>;
+  readonly holds: Iterable<Hold> & { readonly size: number };
   /**
    * Says why the holders may not be the only ones who can free a slot, or clears that with
    * `undefined`. While set, a deadlock through this resource is at most `suspected`.
@@ -162,8 +162,9 @@ export interface Wait {
   /**
    * Runs `fn` so that `kit.currentWait()` finds this wait, also in whatever `fn` goes on to do.
    * While waits begun in there are pending and this one has no link or request, they stand in for it.
+   * `self` and `args` are passed on to `fn`.
    */
-  enter<R>(fn: () => R): R;
+  enter<R>(fn: (...args: never[]) => R, self?: unknown, args?: readonly unknown[]): R;
   /**
    * Ends the wait when `promise` settles. Hand the result to the application in place of `promise`:
    * it is how a wave sees who is awaiting. A wait without it is never seen to be awaited.
@@ -198,6 +199,8 @@ export interface Wait {
   readonly ended: boolean;
   /** The channel that it was begun on, if any. */
   readonly channel: Channel | undefined;
+  /** While a call is pending: the object that `channel.call` was given. */
+  readonly options: CallOptions | undefined;
 }
 
 export interface WaitOptions {

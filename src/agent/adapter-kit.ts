@@ -16,7 +16,6 @@ export interface AdaptersOwner {
   warn(message: string): void;
   /** Our books can no longer be trusted. */
   fault(where: string, error: unknown): void;
-  readonly breaks: boolean;
 }
 
 class Kit implements AdapterKit {
@@ -32,7 +31,7 @@ class Kit implements AdapterKit {
     private readonly owner: AdaptersOwner,
   ) {
     this.warn = owner.warn;
-    this.breaks = owner.breaks;
+    this.breaks = ledger.breaks;
   }
 
   patch<T extends object, K extends keyof T>(

@@ -78,14 +78,11 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
   constructor(settings: Settings) {
     super();
     this.service = settings.service;
+    this.#ledger.breaks = settings.break !== 'never';
     this.#telemetry = new AgentTelemetry(this.#ledger, this.service);
     const warn = (message: string): void => this.#warn(message);
     const fault = (where: string, error: unknown): void => this.#fault(where, error);
-    this.#adapters = new Adapters(this.#ledger, {
-      warn,
-      fault,
-      breaks: settings.break !== 'never',
-    });
+    this.#adapters = new Adapters(this.#ledger, { warn, fault });
     this.#uplinks = new Uplinks(this.#ledger, settings, {
       notice: (notice) => {
         if (this.#incidents.notice(notice)) breakVictim(this.#ledger, notice, settings.break);

@@ -3,11 +3,13 @@ import type { Site } from '../protocol/incident.js';
 import { idsIn } from '../report/otel/sdk.js';
 import { defer } from '../transport/system-clock.js';
 import { first } from '../util/collections.js';
+import { framesAwaiting } from './awaiters.js';
+import { membersOf } from './ledger/few.js';
 import type { Reached } from './ledger/reach.js';
 import type { WaitRecord } from './ledger/task.js';
 import type { Evidence } from './ledger/waits-reader.js';
 import { RACE_FRAME, racesAreMarked } from './race.js';
-import { captureTrace, firstSiteOf, framesOf, sitesOf } from './sites.js';
+import { firstSiteOf, sitesOf } from './sites.js';
 import type { TrackedHold } from './tracked-hold.js';
 import type { TrackedWait } from './tracked-wait.js';
 
@@ -16,7 +18,6 @@ interface Chain {
   stack: Site[];
 }
 
-const CHAIN_DEPTH = 128;
 const STACK_SHOWN = 8;
 /** One awaited wait is enough to pin a task, so the rest of a large fan-out goes unseen. */
 const WAITS_PER_TASK = 64;
@@ -26,21 +27,6 @@ const BUDGET_MS = 500;
 const CAPTURES_PER_STEP = 8;
 
 let markersNamed = 0;
-
-/**
- * Asks V8 who is awaiting a promise now. A stack taken in a promise job goes on through whatever
- * depends on that job's result, and V8 counts a `resolve` function passed to `then` as such. The job
- * throws, so `resolve` is never called and the application's promise is left as it was.
- */
-function framesAwaiting(resolve: (value: unknown) => void): Promise<NodeJS.CallSite[]> {
-  return new Promise((done) => {
-    Promise.resolve()
-      .then(() => {
-        throw framesOf(captureTrace(CHAIN_DEPTH));
-      })
-      .then(resolve, (frames) => done(Array.isArray(frames) ? frames : []));
-  });
-}
 
 function isRace(frame: NodeJS.CallSite): boolean {
   const name = frame.getFunctionName();
@@ -63,7 +49,7 @@ async function directChainOf(wait: TrackedWait): Promise<Chain> {
   if (marker && !marker.name.includes('#')) {
     Object.defineProperty(marker, 'name', { value: `stillpointTask#${++markersNamed}` });
   }
-  const frames = wait.resolve ? await framesAwaiting(wait.resolve) : [];
+  const frames = wait.promise ? await framesAwaiting(wait.promise) : [];
   const end = marker ? frames.findIndex((frame) => frame.getFunctionName() === marker.name) : -1;
   const own = end < 0 ? frames : frames.slice(0, end);
   const raced = own.some(isRace) || !racesAreMarked();
@@ -95,7 +81,7 @@ export async function gatherEvidence(
   ] as TrackedHold[]) {
     if (takenBy && !takenBy.ended && originOf(takenBy).length === 0) waits.push(takenBy);
   }
-  for (const { waiters } of reached.resources) waits.push(...[first(waiters) ?? []].flat());
+  for (const { waiters } of reached.resources) waits.push(...waiters.take(1));
   const chains = new Map<WaitRecord, Chain>();
   const deadline = now() + BUDGET_MS;
   let turnEnd = now() + TURN_MS;
@@ -112,7 +98,7 @@ export async function gatherEvidence(
       const { awaited, stack } = chains.get(wait) ?? { awaited: 'unseen', stack: [] };
       const nearest = stack.length > 0 ? undefined : firstSiteOf(wait.task?.openedAt);
       // To reject a promise that nobody awaits could take the process down.
-      const breakable = wait.breakable && (awaited !== 'unseen' || !wait.resolve);
+      const breakable = wait.breakable && (awaited !== 'unseen' || !wait.promise);
       return { awaited, stack: nearest ? [nearest] : stack, breakable };
     },
     task: (task) => {
@@ -120,7 +106,7 @@ export async function gatherEvidence(
       const newest = own.findLast((wait) => wait.resource);
       const cause =
         own.find((wait) => wait.context) ??
-        (first(task.holds ?? []) as TrackedHold | undefined)?.takenBy;
+        (first(membersOf(task.holds)) as TrackedHold | undefined)?.takenBy;
       // An occupying operation's scope is opened in the context of whoever freed the slot.
       const trace = idsIn((cause?.operation ?? cause)?.context);
       return { trace, waitedMs: newest && Math.max(0, now() - newest.requestedAt) };

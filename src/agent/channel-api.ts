@@ -9,14 +9,17 @@ import type {
 
 /** A request, delivery or job that has arrived. */
 export interface Task {
-  /** Runs `fn` in the task's context, or in the present one if that already descends from the task. */
-  enter<R>(fn: () => R): R;
+  /**
+   * Runs `fn` in the task's context, or in the present one if that already descends from the task.
+   * `self` and `args` are passed on to `fn`.
+   */
+  enter<R>(fn: (...args: never[]) => R, self?: unknown, args?: readonly unknown[]): R;
   /**
    * Like `enter`, for the application's handler. If `fn` returns a native promise, the result is a new
    * promise to use in its place, and the task lives until it settles. Of several, the one that
    * started last is the one whose awaiting counts.
    */
-  run<R>(fn: () => R): R;
+  run<R>(fn: (...args: never[]) => R, self?: unknown, args?: readonly unknown[]): R;
   /**
    * Records a slot that the task arrived with, such as a worker's. It is released when the task ends,
    * unless it is `manual`: one that any code may release, such as by an acknowledgement.

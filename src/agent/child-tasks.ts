@@ -5,9 +5,9 @@ import { TrackedWait } from './tracked-wait.js';
 
 type Body<T> = () => T | PromiseLike<T>;
 
-function runChild<T>(child: TrackedTask, fn: Body<T>, beforeEnd?: () => void): Promise<T> {
+function runChild<T>(child: TrackedTask, fn: Body<T>, bodyEnded?: () => void): Promise<T> {
   try {
-    return Promise.resolve(child.runToEnd(fn, beforeEnd));
+    return Promise.resolve(child.runToEnd(fn, bodyEnded && { bodyEnded }));
   } catch (error) {
     return Promise.reject(error);
   }
@@ -25,7 +25,7 @@ export function runTask<T>(ledger: Ledger, name: string, fn: Body<T>): Promise<T
 export function runQuorum<T>(ledger: Ledger, k: number, fns: readonly Body<T>[]): Promise<T[]> {
   const wait = new TrackedWait(ledger, `${k} of ${fns.length} tasks`);
   const parent = wait.task;
-  const children = fns.map(() => new TrackedTask(ledger, 'task', parent?.name ?? 'quorum', parent));
+  const children = fns.map(() => new TrackedTask(ledger, 'task', parent?.namesake ?? 'quorum', parent));
   const running = new Set(children);
   const results: T[] = [];
   const errors: unknown[] = [];

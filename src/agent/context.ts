@@ -9,6 +9,8 @@ export type Context = TrackedTask | TrackedWait;
 /** One for the whole process, however many agents it has: each store costs every promise. */
 export const storage = new AsyncLocalStorage<Context | undefined>();
 
+export const NO_ARGUMENTS: readonly unknown[] = [];
+
 /** The present context, unless it is another agent's. */
 export function contextIn(ledger: Ledger): Context | undefined {
   const context = storage.getStore();

@@ -1,4 +1,5 @@
 import type { Inspection } from './agent-api.js';
+import { membersOf } from './ledger/few.js';
 import { type Ledger, textOf } from './ledger/ledger.js';
 import type { ResourceRecord } from './ledger/resource.js';
 import type { TrackedChannel } from './tracked-channel.js';
@@ -19,8 +20,8 @@ export function inspect(
       name: textOf(task.name),
       kind: task.kind,
       dirty: isDirty(task.version),
-      holds: [...(task.holds ?? [])].map((hold) => hold.resource.name),
-      waits: [...(task.waits ?? [])].map((wait) => textOf(wait.label)),
+      holds: [...membersOf(task.holds)].map((hold) => hold.resource.name),
+      waits: [...membersOf(task.waits)].map((wait) => textOf(wait.label)),
     })),
     resources: resources.map((resource) => ({
       id: ledger.idOf(resource),

@@ -4,6 +4,7 @@ import type { Overview, OverviewQuery, TaskOverview } from '../protocol/overview
 import { defer } from '../transport/system-clock.js';
 import { take } from '../util/collections.js';
 import { gatherEvidence } from './await-chains.js';
+import { membersOf } from './ledger/few.js';
 import { type Ledger, textOf } from './ledger/ledger.js';
 import type { ResourceRecord } from './ledger/resource.js';
 import type { WaitRecord } from './ledger/task.js';
@@ -13,8 +14,8 @@ const TASKS_MAX = 1000;
 const TASKS_PER_TURN = 250;
 const WAITS_MAX = 20;
 
-function waitsOf(waits: Iterable<WaitRecord> | undefined): WaitRecord[] {
-  return take(waits ?? [], WAITS_MAX).filter((wait) => !wait.delegated);
+function waitsOf(waits: Iterable<WaitRecord>): WaitRecord[] {
+  return take(waits, WAITS_MAX).filter((wait) => !wait.delegated);
 }
 
 function nameOf({ kind, name }: ResourceRecord): string {
@@ -24,11 +25,11 @@ function nameOf({ kind, name }: ResourceRecord): string {
 async function describeTasks(ledger: Ledger): Promise<TaskOverview[]> {
   // Holders come first: behind a long line they are the youngest tasks, and the ones that matter.
   const holders = [...ledger.contended].flatMap(({ holds }) =>
-    take(holds, TASKS_MAX).flatMap((h) => h.task ?? []),
+    holds.take(TASKS_MAX).flatMap((h) => h.task ?? []),
   );
-  const chosen = take(new Set([...holders, ...take(ledger.tasks, TASKS_MAX)]), TASKS_MAX);
+  const chosen = take(new Set([...holders, ...ledger.tasks.take(TASKS_MAX)]), TASKS_MAX);
   const tasks = new Map(
-    chosen.sort((a, b) => a.serial - b.serial).map((task) => [task, waitsOf(task.waits)]),
+    chosen.sort((a, b) => a.serial - b.serial).map((task) => [task, waitsOf(membersOf(task.waits))]),
   );
   const loose = waitsOf(ledger.looseWaits);
   const reached = { resources: [], tasks, handlers: new Map(), callers: [], claims: [] };
@@ -50,7 +51,7 @@ async function describeTasks(ledger: Ledger): Promise<TaskOverview[]> {
       kind: task.kind,
       parent: task.parent && ledger.idOf(task.parent),
       ageMs: Math.round(ledger.clock.now() - task.startedAt),
-      holds: take(task.holds ?? [], WAITS_MAX).map(({ resource }) => nameOf(resource)),
+      holds: take(membersOf(task.holds), WAITS_MAX).map(({ resource }) => nameOf(resource)),
       waits: describe(waits),
     });
     // A dump is no verdict, so it need not be read in one step.

@@ -31,22 +31,22 @@ function shielded(
   let outcome: unknown = BETWEEN_CALLS;
   const wrapped = wrap(
     disguise(function (this: unknown, ...args: unknown[]): unknown {
-      if (outcome === BETWEEN_CALLS) return original.apply(this, args);
+      if (outcome === BETWEEN_CALLS) return Reflect.apply(original, this, args);
       outcome = THREW;
-      outcome = original.apply(this, args);
+      outcome = Reflect.apply(original, this, args);
       return outcome;
     }, original),
   );
   return disguise(function (this: unknown, ...args: unknown[]): unknown {
-    if (owner.closed) return original.apply(this, args);
+    if (owner.closed) return Reflect.apply(original, this, args);
     const outer = outcome;
     outcome = NOT_CALLED;
     try {
-      return wrapped.apply(this, args);
+      return Reflect.apply(wrapped, this, args);
     } catch (error) {
       if (outcome === THREW || !isOwnError(error)) throw error;
       // If the original throws too, the arguments were at fault and not we.
-      const result = outcome === NOT_CALLED ? original.apply(this, args) : outcome;
+      const result = outcome === NOT_CALLED ? Reflect.apply(original, this, args) : outcome;
       owner.fault(error);
       return result;
     } finally {

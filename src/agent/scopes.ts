@@ -1,7 +1,7 @@
-import type { AnyFunction } from './adapter-api.js';
+import type { AnyFunction, ScopeOptions } from './adapter-api.js';
 import type { Ledger } from './ledger/ledger.js';
 import type { TrackedHold } from './tracked-hold.js';
-import type { TrackedTask } from './tracked-task.js';
+import type { BodyOwner, TrackedTask } from './tracked-task.js';
 import { TrackedWait } from './tracked-wait.js';
 
 /** Calls into a library on behalf of `wait`, which ends if the library throws. */
@@ -14,47 +14,97 @@ export function started<T>(wait: TrackedWait, start: () => T): T {
   }
 }
 
-/** Runs a scope's callback as the child that `wait` now waits for. */
-export function runScope(
-  wait: TrackedWait,
-  child: TrackedTask,
-  body: () => unknown,
-  letGo: () => void,
-): unknown {
-  wait.forTasks([child], 1);
-  return child.runToEnd(body, () => {
-    letGo();
+/** A wait for a slot, and then for the callback that holds it. */
+export class ScopeWait extends TrackedWait implements BodyOwner {
+  private fn: AnyFunction | undefined = undefined;
+  private granted: ScopeOptions['granted'] = undefined;
+  private hold: TrackedHold | undefined = undefined;
+
+  /** What the library is to call in place of `fn`. */
+  bodyFor(fn: AnyFunction, granted: ScopeOptions['granted']): AnyFunction {
+    this.fn = fn;
+    this.granted = granted;
+    const wait = this;
+    return function body(this: unknown, ...args: unknown[]): unknown {
+      return wait.runBody(this, args);
+    };
+  }
+
+  private runBody(self: unknown, args: unknown[]): unknown {
+    if (this.brokenBy) return undefined;
+    const { granted } = this;
+    const child = this.openScope();
+    this.hold = this.grantTo(child, false);
+    if (this.hold) granted?.(this.hold, args);
+    this.forTasks([child], 1);
+    return child.runToEnd(this.fn as AnyFunction, this, self, args);
+  }
+
+  bodyEnded(): void {
+    this.letGo();
     // What the library does between the callback and its own promise is out of sight.
-    wait.link(undefined);
-  });
+    this.link(undefined);
+  }
+
+  /** A library that settles early (a timeout) has taken the slot back, though the callback runs on. */
+  override end(): void {
+    super.end();
+    this.letGo();
+  }
+
+  private letGo(): void {
+    this.hold?.release();
+    this.hold = undefined;
+  }
 }
 
-/** A scope whose slots the library takes by itself, through some other adapter. */
+/** A wait for a callback whose slots the library takes by itself, through some other adapter. */
+class AdoptingWait extends TrackedWait implements BodyOwner {
+  private pending: TrackedHold[] | undefined = [];
+  private holds: TrackedHold[] = [];
+
+  override get adopted(): TrackedHold[] | undefined {
+    return this.pending;
+  }
+
+  adopt(): TrackedTask {
+    const child = this.openScope();
+    this.holds = this.ended ? [] : (this.pending ?? []);
+    this.pending = undefined;
+    for (const hold of this.holds) {
+      hold.moveTo(child, false);
+      hold.takenBy = this;
+    }
+    this.forTasks([child], 1);
+    return child;
+  }
+
+  bodyEnded(): void {
+    this.handBack();
+    this.link(undefined);
+  }
+
+  override end(): void {
+    super.end();
+    this.handBack();
+  }
+
+  /** The library still has them, for its commit. If it ends first, it has given up on the callback. */
+  private handBack(): void {
+    for (const hold of this.holds.splice(0)) hold.moveTo(this.task, true);
+  }
+}
+
 export function adoptingScope<F extends AnyFunction, T>(
   ledger: Ledger,
   label: string,
   fn: F,
   start: (body: F) => PromiseLike<T>,
 ): Promise<T> {
-  const wait = new TrackedWait(ledger, label, 'needed');
-  let holds: TrackedHold[] = [];
-  wait.adopted = [];
-  // The library still has them, for its commit. If it ends first, it has given up on the callback.
-  const letGo = (): void => {
-    for (const hold of holds.splice(0)) hold.moveTo(wait.task, true);
-  };
-  wait.onEnd = letGo;
-
+  const wait = new AdoptingWait(ledger, label, 'needed');
   function body(this: unknown, ...args: unknown[]): unknown {
-    const child = wait.openScope();
-    holds = wait.ended ? [] : (wait.adopted ?? []);
-    wait.adopted = undefined;
-    for (const hold of holds) {
-      hold.moveTo(child, false);
-      hold.takenBy = wait;
-    }
-    return runScope(wait, child, () => fn.apply(this, args), letGo);
+    return wait.adopt().runToEnd(fn, wait, this, args);
   }
   Object.defineProperty(body, 'length', { value: fn.length });
-  return wait.track(started(wait, () => wait.enter(() => start(body as F))));
+  return wait.track(started(wait, () => wait.enter(start, undefined, [body])));
 }

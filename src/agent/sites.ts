@@ -3,7 +3,9 @@ import { isAbsolute, join, relative, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Site } from '../protocol/incident.js';
 import { shorten } from '../protocol/limits.js';
+import { systemClock } from '../transport/system-clock.js';
 import { getOrCreate, trim } from '../util/collections.js';
+import { outsideTasks } from './context.js';
 import { attempt } from './ledger/ledger.js';
 
 /** Frames that V8 has noted and nobody has formatted yet, which is where the cost lies. */
@@ -113,23 +115,37 @@ export function captureOrigin(): Trace {
 }
 
 const BURST = 500;
-const REFILL_MS = 200;
 
-/** A capture costs some 20 microseconds: enough for every wait of a quiet process, and few of a busy one. */
+/** A capture costs 20 to 100 microseconds: enough for every wait of a quiet process, and few of a busy one. */
 class Budget {
-  #credit = BURST;
-  #at: number | undefined = undefined;
+  private credit = BURST;
+  private at = systemClock.now();
+  /** Refusals need no look at the clock. */
+  private resting = false;
 
-  take(now: number): boolean {
-    this.#credit = Math.min(BURST, this.#credit + Math.abs(now - (this.#at ?? now)) / REFILL_MS);
-    this.#at = now;
-    if (this.#credit < 1) return false;
-    this.#credit -= 1;
+  constructor(private readonly refillMs: number) {}
+
+  take(): boolean {
+    if (this.resting) return false;
+    const now = systemClock.now();
+    this.credit = Math.min(BURST, this.credit + (now - this.at) / this.refillMs) - 1;
+    this.at = now;
+    if (this.credit < 1) this.rest();
     return true;
+  }
+
+  private rest(): void {
+    this.resting = true;
+    outsideTasks(() =>
+      systemClock.after(this.refillMs, () => {
+        this.resting = false;
+      }),
+    );
   }
 }
 
-const budgets = { ordinary: new Budget(), contended: new Budget() };
+const ordinary = new Budget(1000);
+const contended = new Budget(200);
 
 /** `contended`: a full resource is involved. Those have a budget that healthy traffic cannot use up. */
 export type Urgency = 'ordinary' | 'contended' | 'needed';
@@ -138,6 +154,7 @@ export type Urgency = 'ordinary' | 'contended' | 'needed';
  * Notes where a wait begins. Await chains give the line later and for free, but not where no function
  * awaits (`() => limit(work)`).
  */
-export function noteOrigin(now: number, urgency: Urgency): Trace | undefined {
-  return urgency === 'needed' || budgets[urgency].take(now) ? captureOrigin() : undefined;
+export function noteOrigin(urgency: Urgency): Trace | undefined {
+  const allowed = urgency === 'needed' || (urgency === 'ordinary' ? ordinary : contended).take();
+  return allowed ? captureOrigin() : undefined;
 }

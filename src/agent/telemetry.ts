@@ -1,7 +1,7 @@
 import type { Incident } from '../protocol/incident.js';
 import { IncidentEmitter } from '../report/otel/incidents.js';
 import { measureLines } from '../report/otel/metrics.js';
-import { isUntraced, meterProvider } from '../report/otel/sdk.js';
+import { meterProvider } from '../report/otel/sdk.js';
 import { trim } from '../util/collections.js';
 import { outsideTasks } from './context.js';
 import { type Label, type Ledger, textOf } from './ledger/ledger.js';
@@ -11,7 +11,7 @@ const EXPORT_PATH = /\/(v1\/(traces|metrics|logs)|api\/v2\/spans)$/;
 
 /** Exporters suppress tracing. So may an application for work of its own, which the path tells apart. */
 export function isExport(label: Label): boolean {
-  return isUntraced() && EXPORT_PATH.test(textOf(label));
+  return EXPORT_PATH.test(textOf(label));
 }
 
 /** What one agent gives to OpenTelemetry. */

@@ -1,93 +1,106 @@
 import type { Link } from './adapter-api.js';
 import type { CallOptions } from './channel-api.js';
 import { contextIn } from './context.js';
-import { attempt } from './ledger/ledger.js';
+import { attempt, bound, type Label } from './ledger/ledger.js';
 import type { Subject } from './ledger/recorder.js';
 import type { TrackedChannel } from './tracked-channel.js';
 import { TrackedWait } from './tracked-wait.js';
 
+/** A socket or timer that began in a call's context outlives it, and must not keep its response alive. */
+const OVER: CallOptions = { label: 'a call that is over' };
+
 /** A wait for an answer. To a snapshot it is a request sent and, in the end, a response received. */
 export class TrackedCall extends TrackedWait {
   /** Kept after the link is dropped: a snapshot must still name the request. */
-  #lastLink: Link | undefined = undefined;
-  #redirected = false;
-  #result: { value: unknown } | undefined = undefined;
-  #error: unknown = undefined;
+  private lastLink: Link | undefined = undefined;
+  private redirected = false;
 
   constructor(
-    override readonly channel: TrackedChannel,
-    private readonly options: CallOptions,
+    private readonly on: TrackedChannel,
+    private given: CallOptions,
+    context = contextIn(on.ledger),
   ) {
-    const context = contextIn(channel.ledger);
-    super(
-      channel.ledger,
-      options.label,
-      options.callback && context ? 'needed' : 'ordinary',
-      context,
-    );
-    this.filter = channel.options.relevant;
-    if (!channel.recordsCalls || !channel.recording) return;
+    super(on.ledger, '', given.callback && context ? 'needed' : 'ordinary', context);
+    this.filter = on.options.relevant;
+    if (!on.recordsCalls || !on.recording) return;
     for (const recorder of this.ledger.recorders) recorder.log('send', this, () => this.subject());
   }
 
+  override get channel(): TrackedChannel {
+    return this.on;
+  }
+
+  override get options(): CallOptions {
+    return this.given;
+  }
+
+  override get label(): Label {
+    return bound(this.given, 'label');
+  }
+
   subject(): Subject {
-    const { label, body, content, time } = this.options;
+    const { given } = this;
     return {
       role: 'call',
-      channel: this.channel.name,
-      name: label,
-      body,
-      content,
-      time,
-      id: () => this.#lastLink?.key(),
-      address: () => this.#lastLink?.address?.(),
-      answered: () => this.#lastLink?.answered?.() === true,
-      redirected: () => this.#redirected,
+      channel: this.on.name,
+      name: this.label,
+      body: bound(given, 'body'),
+      content: bound(given, 'content'),
+      time: given.time,
+      id: () => this.lastLink?.key(),
+      address: () => this.lastLink?.address?.(),
+      answered: () => this.lastLink?.answered?.() === true,
+      redirected: () => this.redirected,
       settled: () => this.ended,
     };
   }
 
   override link(call: Link | undefined): void {
     if (call && !this.ended) {
-      this.#redirected ||= this.#lastLink !== undefined && this.#lastLink !== call;
-      this.#lastLink = call;
+      this.redirected ||= this.lastLink !== undefined && this.lastLink !== call;
+      this.lastLink = call;
     }
     super.link(call);
   }
 
-  protected override settled(fulfilled: boolean, outcome: unknown): void {
-    if (fulfilled) this.#result = { value: outcome };
-    else this.#error = outcome;
+  protected override fulfilled(value: unknown): unknown {
+    this.endWith(true, value);
+    return value;
+  }
+
+  protected override rejected(error: unknown): never {
+    this.endWith(false, error);
+    return super.rejected(error);
   }
 
   override end(): void {
-    if (this.ended) return;
-    super.end();
-    const { channel, ledger } = this;
-    channel.callEnded();
-    const outcome = this.#result ? this.#result.value : this.#error;
-    // An error status is a response too. A failure is when the application gets none.
-    const answered =
-      this.#result !== undefined || attempt(() => this.#lastLink?.answered?.()) === true;
-    this.#result = this.#error = undefined;
-    if (!channel.recordsCalls) return;
-    if (!answered && this.#lastLink) channel.abandoned.add(this);
-    if (!channel.recording) return;
-    for (const recorder of ledger.recorders) {
-      recorder.log(
-        answered ? 'receive' : 'fail',
-        this,
-        () => this.subject(),
-        () => this.#reply(outcome),
-      );
-    }
+    this.endWith(false, undefined);
   }
 
-  #replied: { body: unknown } | undefined = undefined;
+  private endWith(fulfilled: boolean, outcome: unknown): void {
+    if (this.ended) return;
+    super.end();
+    const { on } = this;
+    on.callEnded();
+    if (on.recordsCalls && (!fulfilled || on.recording) && this.record(fulfilled, outcome)) return;
+    this.given = OVER;
+    this.lastLink = undefined;
+  }
 
-  /** Read once, however many snapshots are under way. */
-  #reply(outcome: unknown): unknown {
-    this.#replied ??= { body: this.options.reply?.(outcome) };
-    return this.#replied.body;
+  /** Returns whether a snapshot may yet ask about it. */
+  private record(fulfilled: boolean, outcome: unknown): boolean {
+    // An error status is a response too. A failure is when the application gets none.
+    const answered = fulfilled || attempt(() => this.lastLink?.answered?.()) === true;
+    const abandoned = !answered && this.lastLink !== undefined;
+    if (abandoned) this.on.abandoned.add(this);
+    // Read once, however many snapshots are under way.
+    let replied: { body: unknown } | undefined;
+    const reply = (): unknown => {
+      replied ??= { body: this.given.reply?.(outcome) };
+      return replied.body;
+    };
+    for (const recorder of this.ledger.recorders)
+      recorder.log(answered ? 'receive' : 'fail', this, () => this.subject(), reply);
+    return abandoned || this.on.recording;
   }
 }

@@ -1,5 +1,6 @@
 import { LIMITS, shorten } from '../protocol/limits.js';
 import { COUNTED_ADDRESS } from '../protocol/state.js';
+import { isUntraced } from '../report/otel/sdk.js';
 import { Arguments } from '../util/arguments.js';
 import { getOrCreate, Recent } from '../util/collections.js';
 import type { Wait } from './adapter-api.js';
@@ -17,7 +18,8 @@ import type {
 } from './channel-api.js';
 import { outsideTasks } from './context.js';
 import { ChannelRecord, LaneRecord } from './ledger/channel.js';
-import type { Ledger } from './ledger/ledger.js';
+import { bound, type Ledger } from './ledger/ledger.js';
+import { membersOf } from './ledger/few.js';
 import type { Recorder, Subject } from './ledger/recorder.js';
 import { isExport } from './telemetry.js';
 import { TrackedCall } from './tracked-call.js';
@@ -71,14 +73,14 @@ export class TrackedChannel extends ChannelRecord implements Channel {
 
   call(options: CallOptions): Wait {
     callArguments.label('options.label', options?.label);
-    if (isExport(options.label)) {
+    if (isUntraced() && isExport(bound(options, 'label'))) {
       // Telemetry is not the application's work. A wait that has ended records nothing.
-      const ignored = outsideTasks(() => new TrackedWait(this.ledger, options.label));
+      const ignored = outsideTasks(() => new TrackedWait(this.ledger, 'an export'));
       ignored.end();
       return ignored;
     }
     this.pending += 1;
-    if (this.recordsCalls) this.count('sent');
+    if (this.recordsCalls) this.countSent();
     return new TrackedCall(this, options).configure(options);
   }
 
@@ -98,7 +100,7 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     const { time, id, body, content, unconfirmed } = options;
     const lane = this.#laneOf(options);
     const ordinal = lane.next('sent');
-    this.count('sent');
+    this.countSent();
     if (time !== undefined) this.stamp('sent', time);
     if (!unconfirmed && !this.recording) return SETTLED;
 
@@ -135,7 +137,7 @@ export class TrackedChannel extends ChannelRecord implements Channel {
       options,
       this.recordsCalls ? undefined : this.#laneOf(options),
     );
-    this.count('received');
+    this.countReceived();
     if (!options.deferred) task.received();
     return task;
   }
@@ -194,7 +196,7 @@ export function survey(
   found(ledger.looseWaits);
   for (const task of ledger.tasks) {
     if (task instanceof TrackedHandler && task.underWay) recorder.found(task, task.subject());
-    if (task.waits) found(task.waits);
+    found(membersOf(task.waits));
   }
   for (const channel of channels) channel.survey(recorder);
 }

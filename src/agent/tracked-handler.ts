@@ -1,23 +1,33 @@
+import { isPromise } from 'node:util/types';
 import { Arguments } from '../util/arguments.js';
-import type { Hold, Resource } from './adapter-api.js';
+import type { AnyFunction, Hold, Resource } from './adapter-api.js';
 import type { ReceiveOptions, Task } from './channel-api.js';
+import { NO_ARGUMENTS, storage } from './context.js';
 import type { LaneRecord } from './ledger/channel.js';
-import { attempt } from './ledger/ledger.js';
+import { attempt, bound, type Label } from './ledger/ledger.js';
 import type { Body, Subject } from './ledger/recorder.js';
 import { ResourceRecord } from './ledger/resource.js';
+import type { TaskRecord } from './ledger/task.js';
 import type { TrackedChannel } from './tracked-channel.js';
 import { NO_HOLD, TrackedHold } from './tracked-hold.js';
 import type { TrackedQueue } from './tracked-queue.js';
 import { TrackedTask } from './tracked-task.js';
 
+const enterArguments = new Arguments('task.enter');
+const runArguments = new Arguments('task.run');
 const holdArguments = new Arguments('task.hold');
+
+const NATIVE_PROMISES: unknown = Object.getPrototypeOf((async (): Promise<void> => {})());
 
 /** The task for a request or message that has arrived. */
 export class TrackedHandler extends TrackedTask implements Task {
-  #received = false;
-  #responded = false;
-  #ordinal: number | undefined = undefined;
-  #slots: TrackedHold[] | undefined = undefined;
+  private isReceived = false;
+  private responded = false;
+  private ordinal: number | undefined = undefined;
+  private slots: TrackedHold[] | undefined = undefined;
+  private bodies = 0;
+  private running = 0;
+  private ending = false;
 
   constructor(
     private readonly channel: TrackedChannel,
@@ -25,40 +35,95 @@ export class TrackedHandler extends TrackedTask implements Task {
     /** Absent for a request, which has a caller instead. */
     private readonly lane: LaneRecord | undefined,
   ) {
-    super(channel.ledger, 'handler', options.name, undefined);
+    super(channel.ledger, 'handler', '', undefined);
     this.serving = options;
+    this.key = undefined;
     this.filter = channel.options.relevant;
     if (options.queue) (options.queue as TrackedQueue).active += 1;
   }
 
+  override get name(): Label {
+    return bound(this.options, 'name');
+  }
+
+  enter(fn: AnyFunction, self?: unknown, args = NO_ARGUMENTS): ReturnType<AnyFunction> {
+    enterArguments.callback('fn', fn);
+    if (this.isEntered()) return Reflect.apply(fn, self, args);
+    return storage.run(this, Reflect.apply, fn, self, args);
+  }
+
+  run(fn: AnyFunction, self?: unknown, args = NO_ARGUMENTS): ReturnType<AnyFunction> {
+    runArguments.callback('fn', fn);
+    if (!this.isEntered()) return this.enter(this.run, this, [fn, self, args]);
+    const body = ++this.bodies;
+    // From here on the answer is this body's business, whatever an earlier one awaits.
+    this.marker = undefined;
+    if (body > 1) this.changed();
+    this.running += 1;
+    let marked = false;
+    try {
+      const result: unknown = Reflect.apply(fn, self, args);
+      // A Node builtin is slow to call, so it sees only what might be a promise of another realm.
+      marked =
+        typeof result === 'object' &&
+        result !== null &&
+        (Object.getPrototypeOf(result) === NATIVE_PROMISES || isPromise(result));
+      return marked ? this.mark(result as Promise<unknown>, undefined, body === this.bodies) : result;
+    } finally {
+      if (!marked) this.bodySettled();
+    }
+  }
+
+  override bodySettled(): void {
+    if (--this.running === 0 && this.ending) this.finish();
+  }
+
+  end(): void {
+    this.ending = true;
+    if (this.running === 0) this.finish();
+  }
+
+  private isEntered(): boolean {
+    let task: TaskRecord | undefined = storage.getStore()?.task;
+    while (task && task !== this) task = task.parent;
+    return task !== undefined;
+  }
+
   /** Whether a snapshot that begins now must know of it. */
   get underWay(): boolean {
-    if (!this.#received || this.ended) return false;
-    return this.lane !== undefined || !(this.#responded || attempt(this.options.answered));
+    if (!this.isReceived || this.ended) return false;
+    return this.lane !== undefined || !(this.responded || attempt(bound(this.options, 'answered')));
   }
 
   subject(): Subject {
-    const { name, key, id, body, content, time } = this.options;
-    const { channel, lane } = this;
-    attempt(this.options.onRecord);
-    const common = { channel: channel.name, name, body, content, time };
-    if (!lane) return { ...common, role: 'serve', id: () => this.key ?? key?.() };
-    return { ...common, role: 'receive', id, lane, ordinal: this.#ordinal };
+    const { channel, lane, options } = this;
+    attempt(bound(options, 'onRecord'));
+    return {
+      role: lane ? 'receive' : 'serve',
+      channel: channel.name,
+      name: this.name,
+      body: bound(options, 'body'),
+      content: bound(options, 'content'),
+      time: options.time,
+      id: lane ? bound(options, 'id') : () => this.key ?? options.key?.(),
+      lane,
+      ordinal: this.ordinal,
+    };
   }
 
   received(): void {
-    if (this.#received) return;
-    this.#received = true;
-    if (this.lane) this.#ordinal = this.lane.next('received');
+    if (this.isReceived) return;
+    this.isReceived = true;
+    if (this.lane) this.ordinal = this.lane.next('received');
     if (!this.channel.recording) return;
     for (const recorder of this.ledger.recorders)
       recorder.log('receive', this, () => this.subject());
   }
 
   respond(body?: Body): void {
-    if (this.#responded || this.lane) return;
+    if (this.responded || this.lane) return;
     this.received();
-    this.#responded = true;
+    this.responded = true;
     if (!this.channel.recording) return;
     for (const recorder of this.ledger.recorders) {
       // With no note, it counted as answered at the first wave. A note begun now would lack its receipt.
@@ -71,7 +136,7 @@ export class TrackedHandler extends TrackedTask implements Task {
     holdArguments.expect(ok, "a resource from this agent's resource()", resource);
     if (!ok || this.ended) return NO_HOLD;
     const hold = new TrackedHold(resource, this, 1, options?.manual === true);
-    if (!hold.manual) this.#slots = [...(this.#slots ?? []), hold];
+    if (!hold.manual) this.slots = [...(this.slots ?? []), hold];
     return hold;
   }
 
@@ -79,7 +144,7 @@ export class TrackedHandler extends TrackedTask implements Task {
     if (this.ended) return;
     const { queue, time, deferred } = this.options;
     if (!deferred) this.respond();
-    if (this.#slots) for (const hold of this.#slots) hold.release();
+    if (this.slots) for (const hold of this.slots) hold.release();
     if (queue) (queue as TrackedQueue).active -= 1;
     if (time !== undefined) this.channel.stamp('received', time);
     super.finish();

@@ -8,8 +8,9 @@ import type {
   Wait,
 } from './adapter-api.js';
 import { contextIn } from './context.js';
+import type { Line } from './ledger/line.js';
 import { ResourceRecord } from './ledger/resource.js';
-import { runScope, started } from './scopes.js';
+import { ScopeWait, started } from './scopes.js';
 import { captureOrigin } from './sites.js';
 import type { TrackedHold } from './tracked-hold.js';
 import { TrackedWait } from './tracked-wait.js';
@@ -21,8 +22,8 @@ const acquireArguments = new Arguments('resource.acquire');
 const nothingToAbort = (): void => undefined;
 
 export class TrackedResource extends ResourceRecord implements Resource {
-  declare readonly holds: Set<TrackedHold>;
-  readonly #label = `${this.kind} "${this.name}"`;
+  declare readonly holds: Line<TrackedHold>;
+  private readonly label = `${this.kind} "${this.name}"`;
 
   scope<F extends AnyFunction, T>(
     fn: F,
@@ -31,27 +32,20 @@ export class TrackedResource extends ResourceRecord implements Resource {
   ): Promise<T> {
     scopeArguments.callback('fn', fn);
     scopeArguments.callback('start', start);
-    const wait = this.#request(options);
-    let hold: TrackedHold | undefined;
-    const release = (): void => hold?.release();
-
-    function body(this: unknown, ...args: unknown[]): unknown {
-      if (wait.brokenBy) return undefined;
-      const child = wait.openScope();
-      hold = wait.grantTo(child, false);
-      if (hold) options?.granted?.(hold, args);
-      return runScope(wait, child, () => fn.apply(this, args), release);
+    const wait = this.request(ScopeWait, options);
+    if (this.ledger.breaks) wait.onBreak(nothingToAbort);
+    try {
+      return wait.track(start(wait.bodyFor(fn, options?.granted) as F, wait));
+    } catch (error) {
+      wait.end();
+      throw error;
     }
-    // A library that settles early (a timeout) has taken the slot back, though the callback runs on.
-    wait.onEnd = release;
-    wait.onBreak(nothingToAbort);
-    return wait.track(started(wait, () => start(body as F, wait)));
   }
 
   acquire<T, R>(start: (wait: Wait) => PromiseLike<T>, options: AcquireOptions<T, R>): Promise<R> {
     acquireArguments.callback('start', start);
     acquireArguments.callback('options.granted', options?.granted);
-    const wait = this.#request(options);
+    const wait = this.request(TrackedWait, options);
     if (this.troubled) wait.origin ??= captureOrigin();
     if (options.giveBack) wait.onBreak(nothingToAbort);
     return wait.trackAs(
@@ -61,12 +55,15 @@ export class TrackedResource extends ResourceRecord implements Resource {
     );
   }
 
-  #request(options: SlotOptions | undefined): TrackedWait {
+  private request<W extends TrackedWait>(
+    Kind: new (...args: ConstructorParameters<typeof TrackedWait>) => W,
+    options: SlotOptions | undefined,
+  ): W {
     const context = contextIn(this.ledger);
     // A holder that must queue may be closing a cycle, so its line is worth noting.
     const full = this.held >= this.capacity;
-    const urgency = !full ? 'ordinary' : context?.task?.holds?.size ? 'needed' : 'contended';
-    const wait = new TrackedWait(this.ledger, this.#label, urgency, context);
+    const urgency = !full ? 'ordinary' : context?.task?.holds ? 'needed' : 'contended';
+    const wait = new Kind(this.ledger, this.label, urgency, context);
     wait.request(this, options);
     return wait;
   }

@@ -1,9 +1,9 @@
 import { NO_TASK } from '../protocol/entries.js';
 import { activeContext } from '../report/otel/sdk.js';
 import { Arguments } from '../util/arguments.js';
-import type { Hold, Link, Resource, SharedLock, Wait, WaitOptions } from './adapter-api.js';
-import type { Channel } from './channel-api.js';
-import { type Context, contextIn, storage } from './context.js';
+import type { AnyFunction, Hold, Link, Resource, SharedLock, Wait, WaitOptions } from './adapter-api.js';
+import type { CallOptions, Channel } from './channel-api.js';
+import { type Context, contextIn, NO_ARGUMENTS, storage } from './context.js';
 import { attempt, type Label, type Ledger } from './ledger/ledger.js';
 import { ResourceRecord } from './ledger/resource.js';
 import { sharedLockIn } from './ledger/shared-lock.js';
@@ -17,31 +17,33 @@ const enterArguments = new Arguments('wait.enter');
 const blockArguments = new Arguments('wait.blockOn');
 const breakArguments = new Arguments('wait.onBreak');
 
-const unchanged = <T>(value: T): T => value;
+const NO_OPTIONS = {};
+
+/** How a wait is broken. Only the waits of an agent that may break have one. */
+class Breaker {
+  abort: ((error: Error) => void) | undefined = undefined;
+  patient = false;
+  /** Rejects the promise that the application was given. */
+  reject: ((error: unknown) => void) | undefined = undefined;
+  error: Error | undefined = undefined;
+}
 
 /** A wait whose promise, slots and breaking are real. */
 export class TrackedWait extends WaitRecord implements Wait {
   declare readonly task: TrackedTask | undefined;
   declare readonly within: TrackedWait | undefined;
-  readonly channel: Channel | undefined = undefined;
   origin: Trace | undefined;
   /** OpenTelemetry's. It is turned into ids only when a wave explains. */
   readonly context = activeContext();
-  /** Resolves the promise that the application was given. V8 can follow it to whoever awaits that. */
-  resolve: ((value: unknown) => void) | undefined = undefined;
-  onEnd: (() => void) | undefined = undefined;
-  brokenBy: Error | undefined = undefined;
+  /** The promise that the application was given. V8 can follow it to whoever awaits it. */
+  promise: Promise<unknown> | undefined = undefined;
   awaitsNested = false;
-  /** Set until an adopting scope's callback starts: the holds granted on the way there. */
-  adopted: TrackedHold[] | undefined = undefined;
   /** Set on the wait of the implicit scope that `occupy` opens: the wait that it stands for. */
   operation: TrackedWait | undefined = undefined;
-  #occupancy: { wait: TrackedWait; hold: TrackedHold } | undefined = undefined;
+  private occupancy: { wait: TrackedWait; hold: TrackedHold } | undefined = undefined;
   /** It outlasts a `blockOn`, which says who is in the way of the same request. */
-  #requested: ResourceRecord | undefined = undefined;
-  #reject: ((error: unknown) => void) | undefined = undefined;
-  #abort: ((error: Error) => void) | undefined = undefined;
-  #patient = false;
+  private requested: ResourceRecord | undefined = undefined;
+  private readonly breaker: Breaker | undefined;
 
   constructor(
     ledger: Ledger,
@@ -51,11 +53,29 @@ export class TrackedWait extends WaitRecord implements Wait {
   ) {
     super(ledger, context?.task, label, pendingWait(context));
     const holdsUp = urgency === 'ordinary' && this.task?.holdsAFullResource;
-    this.origin = noteOrigin(ledger.clock.now(), holdsUp ? 'contended' : urgency);
+    this.origin = noteOrigin(holdsUp ? 'contended' : urgency);
+    this.breaker = ledger.breaks ? new Breaker() : undefined;
+  }
+
+  get channel(): Channel | undefined {
+    return undefined;
+  }
+
+  get options(): CallOptions | undefined {
+    return undefined;
+  }
+
+  /** Set until an adopting scope's callback starts: the holds granted on the way there. */
+  get adopted(): TrackedHold[] | undefined {
+    return undefined;
+  }
+
+  get brokenBy(): Error | undefined {
+    return this.breaker?.error;
   }
 
   get breakable(): boolean {
-    return this.operation?.breakable ?? (this.#abort !== undefined && !this.brokenBy);
+    return this.operation?.breakable ?? (this.breaker?.abort !== undefined && !this.brokenBy);
   }
 
   configure({ awaitsNested, endsWithTask }: WaitOptions): this {
@@ -65,58 +85,50 @@ export class TrackedWait extends WaitRecord implements Wait {
     return this;
   }
 
-  enter<R>(fn: () => R): R {
+  enter(fn: AnyFunction, self?: unknown, args = NO_ARGUMENTS): ReturnType<AnyFunction> {
     enterArguments.callback('fn', fn);
     // A process-wide adapter also sees other agents' tasks, and must leave them their context.
-    const context = storage.getStore();
-    return context?.task && context.ledger !== this.ledger ? fn() : storage.run(this, fn);
+    const context = this.task ? undefined : storage.getStore();
+    if (context?.task && context.ledger !== this.ledger) return Reflect.apply(fn, self, args);
+    return storage.run(this, Reflect.apply, fn, self, args);
   }
 
   track<T>(promise: PromiseLike<T>): Promise<T> {
-    return this.trackAs(promise, unchanged);
+    return this.handOver(promise, this.fulfilled.bind(this) as (value: T) => T);
   }
 
   /** `settle` runs first, while the wait is still pending, and gives the application's value. */
   trackAs<T, R>(promise: PromiseLike<T>, settle: (value: T) => R): Promise<R> {
-    // Declared out here, so that the handlers keep one closure context alive and not two.
-    let resolve!: (value: R) => void;
-    let reject!: (error: unknown) => void;
-    const tracked = new Promise<R>((onValue, onError) => {
-      resolve = onValue;
-      reject = onError;
-    });
-    if (!this.ended) {
-      this.resolve = resolve as (value: unknown) => void;
-      this.#reject = reject;
-    }
-    const fail = (error: unknown): void => {
-      this.settled(false, error);
-      this.end();
-      reject(this.brokenBy ?? error);
-    };
-    const succeed = (value: T): void => {
+    return this.handOver(promise, (value) => {
       try {
-        resolve(settle(value));
-        this.settled(true, value);
-        this.end();
+        return this.fulfilled(settle(value)) as R;
       } catch (error) {
-        fail(error);
+        return this.rejected(error);
       }
-    };
-    // The last `then` settles nothing. It lets V8 follow an inner chain on through this wait,
-    // for our captures and for the application's own error stacks.
-    Promise.resolve(promise)
-      .then(succeed, fail)
-      .then(resolve as () => void);
+    });
+  }
+
+  private handOver<T, R>(promise: PromiseLike<T>, fulfilled: (value: T) => R): Promise<R> {
+    let tracked = Promise.resolve(promise).then(fulfilled, this.rejected.bind(this));
+    if (this.ended) return tracked;
+    if (this.breaker) tracked = rejectable(tracked, this.breaker);
+    this.promise = tracked;
     return tracked;
   }
 
-  /** Hears the tracked promise's outcome, just before the wait ends. */
-  protected settled(_fulfilled: boolean, _outcome: unknown): void {}
+  protected fulfilled(value: unknown): unknown {
+    this.end();
+    return value;
+  }
+
+  protected rejected(error: unknown): never {
+    this.end();
+    throw this.brokenBy ?? error;
+  }
 
   request(
     resource: Resource,
-    { weight = 1, priority = 0, occupies }: Parameters<Wait['request']>[1] = {},
+    { weight = 1, priority = 0, occupies }: Parameters<Wait['request']>[1] = NO_OPTIONS,
   ): void {
     if (!(resource instanceof ResourceRecord) || resource.ledger !== this.ledger) {
       requestArguments.expect(false, "a resource from this agent's resource()", resource);
@@ -124,8 +136,8 @@ export class TrackedWait extends WaitRecord implements Wait {
     }
     // A weight that the library will refuse is the library's to complain about.
     if (!(weight > 0 && weight < Infinity)) return;
-    this.#vacate();
-    this.#requested = resource;
+    if (this.occupancy) this.vacate();
+    this.requested = resource;
     this.filter ??= resource.options.relevant;
     if (resource.options.keepSites) {
       const mustQueue = resource.held + resource.waiters.size >= resource.capacity;
@@ -135,7 +147,7 @@ export class TrackedWait extends WaitRecord implements Wait {
   }
 
   override link(call: Link | undefined): void {
-    if (this.#occupancy) this.#occupancy.wait.link(call);
+    if (this.occupancy) this.occupancy.wait.link(call);
     else super.link(call);
   }
 
@@ -146,7 +158,7 @@ export class TrackedWait extends WaitRecord implements Wait {
     blockArguments.callback('verify', lock.verify);
     blockArguments.expect(Array.isArray(lock.heldBy), 'heldBy to be an array', lock.heldBy);
     if (this.ended || this.brokenBy) return;
-    const wait = this.#occupancy?.wait ?? this;
+    const wait = this.occupancy?.wait ?? this;
     if (lock.heldBy.length === 0 && !lock.servedBy) wait.link(undefined);
     else wait.forSlots(sharedLockIn(this.ledger, lock, this.filter), 1, 0);
   }
@@ -160,7 +172,7 @@ export class TrackedWait extends WaitRecord implements Wait {
   }
 
   occupy(also?: Resource): Hold {
-    if (!this.#requested || this.ended) return NO_HOLD;
+    if (!this.requested || this.ended) return NO_HOLD;
     const child = this.openScope();
     const hold = this.grantTo(child, false) as TrackedHold;
     if (also) {
@@ -171,34 +183,37 @@ export class TrackedWait extends WaitRecord implements Wait {
     wait.operation = this;
     wait.filter = this.filter;
     this.forTasks([child], 1);
-    this.#occupancy = { wait, hold };
+    this.occupancy = { wait, hold };
     hold.onRelease = () => {
-      if (this.#occupancy?.hold === hold) this.#vacate();
+      if (this.occupancy?.hold === hold) this.vacate();
     };
     return hold;
   }
 
   openScope(): TrackedTask {
-    const child = new TrackedTask(this.ledger, 'scope', this.task?.name ?? NO_TASK, this.task);
+    const child = new TrackedTask(this.ledger, 'scope', this.task?.namesake ?? NO_TASK, this.task);
     child.filter = this.task?.filter;
     child.openedAt = this.origin;
     return child;
   }
 
   grantTo(task: TrackedTask | undefined, manual: boolean): TrackedHold | undefined {
-    const resource = this.#requested;
+    const resource = this.requested;
     if (!resource || this.ended) return undefined;
-    this.#requested = undefined;
+    this.requested = undefined;
     this.link(undefined);
-    const hold = new TrackedHold(resource, task, this.weight, manual);
+    // A scope begins at its grant, which saves a look at the clock.
+    const takenAt = manual ? undefined : task?.startedAt;
+    const hold = new TrackedHold(resource, task, this.weight, manual, takenAt);
     hold.takenBy = this;
     return hold;
   }
 
   onBreak(abort: (error: Error) => void, options?: { patient?: boolean }): void {
     breakArguments.callback('abort', abort);
-    this.#abort = abort;
-    this.#patient = options?.patient === true;
+    if (!this.breaker || this.ended) return;
+    this.breaker.abort = abort;
+    this.breaker.patient = options?.patient === true;
   }
 
   break(error: Error): void {
@@ -206,12 +221,13 @@ export class TrackedWait extends WaitRecord implements Wait {
       this.operation.break(error);
       return;
     }
-    const abort = this.#abort;
-    if (!abort || this.ended || this.brokenBy) return;
-    this.brokenBy = error;
-    if (this.#patient) this.link(undefined);
+    const { breaker } = this;
+    const abort = breaker?.abort;
+    if (!breaker || !abort || breaker.error) return;
+    breaker.error = error;
+    if (breaker.patient) this.link(undefined);
     else {
-      this.#reject?.(error);
+      breaker.reject?.(error);
       this.end();
     }
     attempt(() => storage.run(this.task, () => abort(error)));
@@ -219,21 +235,29 @@ export class TrackedWait extends WaitRecord implements Wait {
 
   override end(): void {
     if (this.ended) return;
-    this.#vacate();
+    if (this.occupancy) this.vacate();
     super.end();
-    this.onEnd?.();
-    this.resolve = this.onEnd = this.#reject = this.#abort = undefined;
+    this.promise = undefined;
+    if (this.breaker) this.breaker.abort = this.breaker.reject = undefined;
   }
 
-  #vacate(): void {
-    if (!this.#occupancy) return;
-    const { wait, hold } = this.#occupancy;
-    this.#occupancy = undefined;
+  private vacate(): void {
+    if (!this.occupancy) return;
+    const { wait, hold } = this.occupancy;
+    this.occupancy = undefined;
     hold.moveTo(this.task, true);
     wait.end();
     wait.task?.finish();
     super.link(undefined);
   }
+}
+
+/** V8 follows a `resolve` function that is passed to `then`, so await chains go on through this. */
+function rejectable<T>(promise: Promise<T>, breaker: Breaker): Promise<T> {
+  return new Promise((resolve, reject) => {
+    breaker.reject = reject;
+    promise.then(resolve, reject);
+  });
 }
 
 export function pendingWait(context: Context | undefined): TrackedWait | undefined {

@@ -22,6 +22,7 @@ export async function startFixture(name, args = [], execArgv = []) {
   const ready = await next();
   return {
     ready,
+    pid: child.pid,
     ask(message) {
       child.send(message);
       return next();

@@ -103,10 +103,10 @@ export class Computation {
       const call = new WaitRecord(from.ledger, task, 'call');
       this.#later(() => this.#work(to, stamp, depth, () => this.#later(() => call.end())));
     } else if (means === 'message') {
-      from.channel.count('sent');
+      from.channel.countSent();
       from.channel.stamp('sent', stamp);
       this.#later(() => {
-        to.channel.count('received');
+        to.channel.countReceived();
         this.#work(to, stamp, depth, () => to.channel.stamp('received', stamp));
       });
     } else {

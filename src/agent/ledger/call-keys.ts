@@ -17,11 +17,11 @@ export interface Handlers {
 }
 
 function aliasesOfTask(task: TaskRecord): string[] {
-  return attempt(task.serving?.aliases)?.map((alias) => ALIAS_KEY + alias.key) ?? [];
+  return attempt(() => task.serving?.aliases?.())?.map((alias) => ALIAS_KEY + alias.key) ?? [];
 }
 
 export function aliasesOfCall({ call, task }: WaitRecord): Alias[] | undefined {
-  const arrivedWith = attempt(task?.root.serving?.aliases)?.map((alias) => alias.token);
+  const arrivedWith = attempt(() => task?.root.serving?.aliases?.())?.map((alias) => alias.token);
   const aliases = attempt(() => call?.aliases?.())?.map(({ key, by, token }) => ({
     key: ALIAS_KEY + key,
     by,
@@ -45,7 +45,7 @@ function findCallers(ledger: Ledger, keys: ReadonlySet<string>, callers: string[
 
 function keysOfTask(task: TaskRecord): string[] | undefined {
   if (!task.serving?.key) return [];
-  task.key ??= attempt(task.serving.key);
+  task.key ??= attempt(() => task.serving?.key?.());
   return task.key === undefined ? undefined : [task.key];
 }
 
@@ -84,7 +84,7 @@ export function findHandlers(ledger: Ledger, keys: ReadonlySet<string>): Handler
   const found: Handlers = { handlers: new Map(), callers: [] };
   if (keys.size === 0) return found;
   const isOpen = ({ serving }: TaskRecord): boolean =>
-    !serving?.answered || attempt(serving.answered) === false;
+    !serving?.answered || attempt(() => serving.answered?.()) === false;
   const byKey = indexOf(ledger, 'keys').complete();
   for (const key of keys)
     for (const task of byKey(key)) if (isOpen(task)) found.handlers.set(task, []);

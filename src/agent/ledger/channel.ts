@@ -23,8 +23,13 @@ export class ChannelRecord {
     if (counted) ledger.countedChannels.add(this);
   }
 
-  count(end: 'sent' | 'received'): void {
-    this[end] += 1;
+  countSent(): void {
+    this.sent += 1;
+    this.version = this.ledger.tick();
+  }
+
+  countReceived(): void {
+    this.received += 1;
     this.version = this.ledger.tick();
   }
 

@@ -23,8 +23,7 @@ export function countedTallies(ledger: Ledger): Tally[] {
 
 function busyWords(ledger: Ledger): string[] {
   const words: string[] = [];
-  for (const task of ledger.tasks) {
-    if (words.length === BUSY_NAMES_MAX) break;
+  for (const task of ledger.tasks.take(BUSY_NAMES_MAX)) {
     words.push(`${task.ended ? 'work left by' : 'task'} ${textOf(task.name)}`);
   }
   for (const wait of ledger.looseWaits) {

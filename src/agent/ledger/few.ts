@@ -1,41 +1,30 @@
-/** A set that nearly always has one member at most, and until then costs a fifth of a `Set`. */
-export class Few<T extends object> implements Iterable<T> {
-  #only: T | undefined = undefined;
-  #all: Set<T> | undefined = undefined;
+/** A set that nearly always has one member at most, and until then is no object of its own. Never empty. */
+export type Few<T extends object> = T | Set<T> | undefined;
 
-  get size(): number {
-    return this.#all ? this.#all.size : this.#only ? 1 : 0;
-  }
+export function including<T extends object>(few: Few<T>, item: T): Few<T> {
+  if (few === undefined) return item;
+  return (few instanceof Set ? few : new Set<T>().add(few)).add(item);
+}
 
-  add(item: T): void {
-    if (this.#all) this.#all.add(item);
-    else if (!this.#only) this.#only = item;
-    else {
-      this.#all = new Set<T>().add(this.#only).add(item);
-      this.#only = undefined;
-    }
-  }
+/** `item` must be a member. */
+export function excluding<T extends object>(few: Few<T>, item: T): Few<T> {
+  if (few === item) return undefined;
+  const all = few as Set<T>;
+  all.delete(item);
+  return all.size > 0 ? all : undefined;
+}
 
-  delete(item: T): boolean {
-    if (this.#all) return this.#all.delete(item);
-    if (this.#only !== item) return false;
-    this.#only = undefined;
-    return true;
-  }
+export function countOf<T extends object>(few: Few<T>): number {
+  return few instanceof Set ? few.size : few ? 1 : 0;
+}
 
-  /** Like a loop, without an iterator for a lone member. */
-  some(test: (item: T) => boolean): boolean {
-    if (!this.#all) return this.#only !== undefined && test(this.#only);
-    for (const item of this.#all) if (test(item)) return true;
-    return false;
-  }
+export function membersOf<T extends object>(few: Few<T>): Iterable<T> {
+  return few instanceof Set ? few : few ? [few] : [];
+}
 
-  each(visit: (item: T) => void): void {
-    if (this.#all) for (const item of this.#all) visit(item);
-    else if (this.#only) visit(this.#only);
-  }
-
-  [Symbol.iterator](): Iterator<T> {
-    return (this.#all ?? (this.#only ? [this.#only] : [])).values();
-  }
+/** Like a loop, without an iterator for a lone member. */
+export function anyOf<T extends object>(few: Few<T>, test: (item: T) => unknown): boolean {
+  if (!(few instanceof Set)) return few !== undefined && Boolean(test(few));
+  for (const item of few) if (test(item)) return true;
+  return false;
 }

@@ -3,7 +3,9 @@ import type { Clock } from '../../util/clock.js';
 import { trim } from '../../util/collections.js';
 import type { RelevantEvent } from '../adapter-api.js';
 import type { ChannelRecord, LaneRecord, QueueRecord } from './channel.js';
+import { anyOf } from './few.js';
 import type { HandlerIndex } from './handler-index.js';
+import { Line, type Place } from './line.js';
 import type { Recorder } from './recorder.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 import type { TaskRecord, WaitRecord } from './task.js';
@@ -29,6 +31,12 @@ export function attempt<T>(fn: (() => T) | undefined): T | undefined {
   }
 }
 
+/** `options[key]`. If that is a function, it is called as a method, so options can be a class's instance. */
+export function bound<T extends object, K extends keyof T>(options: T, key: K): T[K] {
+  const value = options[key];
+  return typeof value === 'function' ? value.bind(options) : value;
+}
+
 export function textOf(label: Label): string {
   return shorten(typeof label === 'string' ? label : String(attempt(label) ?? '(unnamed)'));
 }
@@ -45,11 +53,11 @@ export class Ledger {
   /** The version at the latest wave, whoever sent it. */
   lastRead = 0;
   /** Tasks that are running, or have ended and left a wait behind. */
-  readonly tasks = new Set<TaskRecord>();
+  readonly tasks = new Line<TaskRecord>();
   /** Waits begun outside any task. */
   readonly looseWaits = new Set<WaitRecord>();
   /** Waits that are linked to a handler. */
-  readonly linked = new Set<WaitRecord>();
+  readonly linked = new Line<WaitRecord>();
   readonly indexes = new Map<'keys' | 'aliases', HandlerIndex>();
   /** Resources at which someone waits for slots that are not free. */
   readonly contended = new Set<ResourceRecord>();
@@ -70,7 +78,9 @@ export class Ledger {
   readonly wakers = new Set<() => void>();
   /** Something pending was dropped to bound memory, so "nothing is pending" can no longer be known. */
   overflowed = false;
-  observer: Observer | undefined;
+  observer: Observer | undefined = undefined;
+  /** Whether a wait may ever be broken. If not, none prepares for it. */
+  breaks = false;
   /** Add it to the clock's `now` for wall time. Fixed, so that every wave reads the same ages. */
   readonly epoch: number;
 
@@ -98,6 +108,14 @@ export class Ledger {
     return `${this.instance}:${record.serial}`;
   }
 
+  enrol<T>(line: Line<T>, item: T): Place<T> {
+    if (line.size >= LIMITS.tasks) {
+      this.overflowed = true;
+      line.trim(LIMITS.tasks - 1);
+    }
+    return line.join(item);
+  }
+
   admit<T>(set: Set<T>, item: T): void {
     set.add(item);
     if (set.size <= LIMITS.tasks) return;
@@ -109,10 +127,14 @@ export class Ledger {
 
 /** Those of the tasks' pending waits that have these ids. */
 export function waitsWith(ledger: Ledger, ids: readonly string[]): WaitRecord[] {
-  const wanted = new Set(ids);
+  const prefix = `${ledger.instance}:`;
+  const own = ids.filter((id) => id.startsWith(prefix));
+  const wanted = new Set(own.map((id) => Number(id.slice(prefix.length))));
   const found: WaitRecord[] = [];
-  for (const { waits } of ledger.tasks) {
-    for (const wait of waits ?? []) if (wanted.has(ledger.idOf(wait))) found.push(wait);
-  }
+  if (wanted.size === 0) return found;
+  const look = (wait: WaitRecord): void => {
+    if (wanted.has(wait.serial)) found.push(wait);
+  };
+  for (const { waits } of ledger.tasks) anyOf(waits, look);
   return found;
 }

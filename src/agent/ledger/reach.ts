@@ -1,6 +1,7 @@
 import { LOCK_KEY } from '../../protocol/entries.js';
 import { LIMITS } from '../../protocol/limits.js';
 import { findHandlers, type Handlers } from './call-keys.js';
+import { countOf, membersOf } from './few.js';
 import { attempt, type Ledger } from './ledger.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 import type { TaskRecord, WaitRecord } from './task.js';
@@ -46,11 +47,11 @@ export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
   const tasks: Reached['tasks'] = new Map();
   for (const task of found) {
     if (--budget < 0) break;
-    if ((task.waits?.size ?? 0) > budget) {
+    if (countOf(task.waits) > budget) {
       tasks.set(task, undefined);
       continue;
     }
-    const waits = [...(task.waits ?? [])].filter((wait) => !wait.delegated);
+    const waits = [...membersOf(task.waits)].filter((wait) => !wait.delegated);
     budget -= waits.length;
     tasks.set(task, waits);
     for (const wait of waits) for (const child of wait.children ?? []) found.add(child);

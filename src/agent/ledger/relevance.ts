@@ -1,5 +1,5 @@
-import { first } from '../../util/collections.js';
 import type { RelevantEvent } from '../adapter-api.js';
+import { membersOf } from './few.js';
 import { attempt, type Ledger, type Observer, type RelevantFilter, textOf } from './ledger.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 import type { TaskRecord } from './task.js';
@@ -30,13 +30,14 @@ export class Relevance implements Observer {
   }
 
   armedTaskChanged(task: TaskRecord): void {
-    if (task.timerSet) return;
-    task.timerSet = true;
+    const { attention } = task;
+    if (attention.timerSet) return;
+    attention.timerSet = true;
     this.ledger.clock.after(this.options.graceMs, () => {
-      task.timerSet = false;
-      const leaking = task.ended && task.holds?.size;
-      if (!task.waits?.size && !task.explained && !leaking) return;
-      const filters = [task.filter, ...[...(task.waits ?? [])].map((wait) => wait.filter)];
+      attention.timerSet = false;
+      const leaking = task.ended && task.holds;
+      if (!task.waits && !attention.explained && !leaking) return;
+      const filters = [task.filter, ...[...membersOf(task.waits)].map((wait) => wait.filter)];
       this.#offer('task', textOf(task.name), new Set(filters));
     });
   }
@@ -69,14 +70,14 @@ export class Relevance implements Observer {
 
   /** A line matters if its holders are waiting themselves, or gone, and all have been for a while. */
   #examine(resource: ResourceRecord): void {
-    const oldest = first(resource.waiters);
+    const oldest = resource.waiters.first;
     if (!resource.contended || !oldest) return;
     this.#watchForStall(resource);
     let blocking = resource.heaviest;
     let since = oldest.requestedAt;
     for (const hold of resource.holds) {
       if (blocking > resource.capacity) break;
-      if (!hold.task?.waits?.size && hold.abandonedAt === undefined) continue;
+      if (!hold.task?.waits && hold.abandonedAt === undefined) continue;
       blocking += hold.weight;
       since = Math.max(since, hold.takenAt);
     }

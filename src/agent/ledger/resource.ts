@@ -1,105 +1,106 @@
 import { QUEUE_KEY } from '../../protocol/entries.js';
 import type { ResourceOptions } from '../adapter-api.js';
-import { Few } from './few.js';
+import { anyOf, excluding, including } from './few.js';
 import { attempt, type Ledger } from './ledger.js';
+import { Line, type Place } from './line.js';
 import type { TaskRecord, WaitRecord } from './task.js';
 
 export class HoldRecord {
   readonly serial: number;
   /** Also the moment from which its task has had it. Only waits begun later pin a manual hold. */
   version: number;
-  readonly takenAt: number;
   task: TaskRecord | undefined = undefined;
   matches: ((key: string) => boolean) | undefined = undefined;
   /** The same slot, as it counts against a second limit. It shares this hold's fate. */
   twin: HoldRecord | undefined = undefined;
-  #uses = 0;
-  #releasingUses = 0;
-  #usedAt = 0;
+  private uses = 0;
+  private releasingUses = 0;
+  private usedAt: number | undefined = undefined;
+  /** Undefined once it is released. */
+  private place: Place<HoldRecord> | undefined;
 
   constructor(
     readonly resource: ResourceRecord,
     task: TaskRecord | undefined,
     readonly weight: number,
     public manual: boolean,
+    readonly takenAt: number = resource.ledger.clock.now(),
   ) {
     this.serial = this.version = resource.ledger.tick();
-    this.takenAt = resource.ledger.clock.now();
-    this.#attach(task);
-    resource.holds.add(this);
+    this.attach(task);
+    this.place = resource.holds.join(this);
     resource.handsChanged(weight);
   }
 
   get pinned(): boolean {
     if (!this.manual) return true;
-    if (this.#releasingUses > 0) return false;
-    for (const wait of this.task?.waits ?? []) if (wait.serial > this.version) return true;
-    return false;
+    if (this.releasingUses > 0) return false;
+    return anyOf(this.task?.waits, (wait) => wait.serial > this.version);
   }
 
   /** When its task was last active, if that has ended and nothing is pending or using the slot. */
   get abandonedAt(): number | undefined {
     const { task } = this;
-    if (!task?.ended || task.waits?.size || this.#uses > 0) return undefined;
-    return Math.max(task.activeAt, this.#usedAt, this.takenAt);
+    if (!task?.ended || task.waits || this.uses > 0) return undefined;
+    return Math.max(task.activeAt ?? 0, this.usedAt ?? 0, this.takenAt);
   }
 
   use(options?: { releases?: boolean }): () => void {
     const endTwinUse = this.twin?.use(options);
     const releases = options?.releases === true;
-    if (releases) this.#countReleasingUse(1);
+    if (releases) this.countReleasingUse(1);
     let using = true;
-    this.#uses += 1;
+    this.uses += 1;
     return () => {
       if (!using) return;
       using = false;
-      this.#uses -= 1;
+      this.uses -= 1;
       endTwinUse?.();
-      if (releases) this.#countReleasingUse(-1);
+      if (releases) this.countReleasingUse(-1);
       if (!this.task?.ended) return;
-      this.#usedAt = this.resource.ledger.clock.now();
+      this.usedAt = this.resource.ledger.clock.now();
       this.task.changed();
     };
   }
 
   claim(matches: (key: string) => boolean): void {
-    const { ledger, holds } = this.resource;
-    if (!holds.has(this)) return;
+    const { ledger } = this.resource;
+    if (!this.place) return;
     if (this.matches) ledger.observer?.claimWidened(this);
     this.matches = matches;
     ledger.claims.add(this);
   }
 
   moveTo(task: TaskRecord | undefined, manual: boolean): void {
-    if (!this.resource.holds.has(this)) return;
+    if (!this.place) return;
     this.twin?.moveTo(task, manual);
     // Whoever watched the old holder must learn of the new one.
     this.task?.changed();
     this.manual = manual;
-    this.#attach(task);
+    this.attach(task);
     this.version = this.resource.ledger.tick();
     this.resource.review();
   }
 
   release(): void {
-    if (!this.resource.holds.delete(this)) return;
+    if (!this.place) return;
+    this.resource.holds.leave(this.place);
+    this.place = undefined;
     this.twin?.release();
     if (this.matches) this.resource.ledger.claims.delete(this);
-    this.#attach(undefined);
+    this.attach(undefined);
     this.resource.handsChanged(-this.weight);
   }
 
-  #countReleasingUse(change: number): void {
-    this.#releasingUses += change;
+  private countReleasingUse(change: number): void {
+    this.releasingUses += change;
     this.task?.changed();
   }
 
-  #attach(task: TaskRecord | undefined): void {
-    this.task?.holds?.delete(this);
+  private attach(task: TaskRecord | undefined): void {
+    if (this.task) this.task.holds = excluding<HoldRecord>(this.task.holds, this);
     this.task = task;
-    if (!task) return;
-    task.holds ??= new Few();
-    task.holds.add(this);
+    if (task) task.holds = including<HoldRecord>(task.holds, this);
   }
 }
 
@@ -107,9 +108,9 @@ export class ResourceRecord {
   readonly serial: number;
   readonly name: string;
   readonly kind: string;
-  readonly holds = new Set<HoldRecord>();
+  readonly holds = new Line<HoldRecord>();
   /** In order of arrival. A waiter changes no version, or a deadlock under load would never be clean. */
-  readonly waiters = new Set<WaitRecord>();
+  readonly waiters = new Line<WaitRecord>();
   /** Of its capacity and its doubt. */
   version: number;
   handsVersion: number;
@@ -170,18 +171,19 @@ export class ResourceRecord {
   }
 
   clearWaits(): void {
-    for (const wait of [...this.waiters]) wait.end();
+    for (const wait of this.waiters) wait.end();
   }
 
-  enqueue(wait: WaitRecord): void {
+  enqueue(wait: WaitRecord): Place<WaitRecord> {
     if (this.waiters.size === 0) this.stillSince = wait.requestedAt;
-    this.waiters.add(wait);
+    const place = this.waiters.join(wait);
     this.heaviest = Math.max(this.heaviest, wait.weight);
     this.review();
+    return place;
   }
 
-  dequeue(wait: WaitRecord): void {
-    this.waiters.delete(wait);
+  dequeue(place: Place<WaitRecord> | undefined): void {
+    this.waiters.leave(place);
     if (this.waiters.size === 0) {
       this.heaviest = 0;
       if (this.sharedId) this.ledger.sharedLocks.delete(this.sharedId);

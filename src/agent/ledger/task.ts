@@ -1,8 +1,9 @@
 import type { TaskEntry } from '../../protocol/entries.js';
 import type { Link } from '../adapter-api.js';
 import type { ReceiveOptions } from '../channel-api.js';
-import { Few } from './few.js';
+import { anyOf, excluding, type Few, including, membersOf } from './few.js';
 import type { Label, Ledger, RelevantFilter } from './ledger.js';
+import type { Place } from './line.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 
 function fillsItsResource({ resource }: HoldRecord): boolean {
@@ -13,67 +14,104 @@ function announceIfContended({ resource }: HoldRecord): void {
   if (resource.contended) resource.ledger.observer?.resourceChanged(resource);
 }
 
-export class TaskRecord {
-  readonly serial: number;
-  version: number;
-  readonly startedAt: number;
-  ended = false;
-  /** Once it has ended: when it last did anything. */
-  activeAt = 0;
-  waits: Few<WaitRecord> | undefined = undefined;
-  holds: Few<HoldRecord> | undefined = undefined;
+/** What waves make of a task. Few tasks are ever reached by one. */
+export class Attention {
   /** How many initiators' latest waves reached it. While any did, its changes are relevant. */
   armed = 0;
   /** A wave looked at it as part of a cycle, so even its ending is relevant. */
   explained = false;
   timerSet = false;
+}
+
+export class TaskRecord {
+  readonly serial: number;
+  version: number;
+  readonly startedAt: number;
+  ended = false;
+  /** Once it has ended with a hold: when it last did anything. */
+  activeAt: number | undefined = undefined;
+  waits: Few<WaitRecord> = undefined;
+  holds: Few<HoldRecord> = undefined;
   filter: RelevantFilter | undefined = undefined;
-  /** Set for a handler: how its caller finds it. */
-  serving: Pick<ReceiveOptions, 'key' | 'aliases' | 'answered'> | undefined = undefined;
-  key: string | undefined = undefined;
+  /** Set for a handler alone: how its caller finds it. */
+  serving?: Pick<ReceiveOptions, 'key' | 'aliases' | 'answered'> | undefined;
+  key?: string | undefined;
   /** The task that began it all, which knows what the request arrived with. */
   readonly root: TaskRecord;
+  private attended: Attention | undefined = undefined;
+  private place: Place<TaskRecord> | undefined;
 
   constructor(
     readonly ledger: Ledger,
     readonly kind: TaskEntry['kind'],
-    readonly name: Label,
+    /** A scope has none, and goes by that of the task that opened it. */
+    private readonly named: Label | TaskRecord,
     /** Cleared at the end, so that tasks which start one another do not form an endless chain. */
     public parent: TaskRecord | undefined,
   ) {
     this.serial = this.version = ledger.tick();
     this.root = parent?.root ?? this;
     this.startedAt = ledger.clock.now();
-    ledger.admit(ledger.tasks, this);
-    if (ledger.indexes.size > 0 && kind === 'handler')
+    this.place = ledger.enrol(ledger.tasks, this);
+    if (kind === 'handler' && ledger.indexes.size > 0)
       for (const index of ledger.indexes.values()) index.add(this);
   }
 
+  get name(): Label {
+    return this.named instanceof TaskRecord ? this.named.name : this.named;
+  }
+
+  /** The task that its scopes take their name from. Never a scope with such a task, so no chain forms. */
+  get namesake(): TaskRecord {
+    return this.named instanceof TaskRecord ? this.named : this;
+  }
+
+  get attention(): Attention {
+    this.attended ??= new Attention();
+    return this.attended;
+  }
+
   get holdsAFullResource(): boolean {
-    return this.holds?.some(fillsItsResource) === true;
+    return this.holds !== undefined && anyOf(this.holds, fillsItsResource);
   }
 
   changed(): void {
     const { ledger } = this;
     this.version = ledger.tick();
-    if (this.armed > 0) ledger.observer?.armedTaskChanged(this);
-    if (!this.holds?.size) return;
+    if (this.attended?.armed) ledger.observer?.armedTaskChanged(this);
+    if (!this.holds) return;
     if (this.ended) this.activeAt = ledger.clock.now();
-    this.holds.each(announceIfContended);
+    if (ledger.contended.size > 0) anyOf(this.holds, announceIfContended);
+  }
+
+  addWait(wait: WaitRecord): void {
+    if (this.ended && !this.waits) this.place = this.ledger.enrol(this.ledger.tasks, this);
+    this.waits = including(this.waits, wait);
+    this.changed();
+  }
+
+  removeWait(wait: WaitRecord): void {
+    this.waits = excluding(this.waits, wait);
+    if (this.ended && !this.waits) this.leave();
   }
 
   finish(): void {
     if (this.ended) return;
     this.ended = true;
-    const heir = this.parent?.ended === false ? this.parent : undefined;
+    const { parent } = this;
     this.parent = undefined;
     // What a child acquired and did not release, it has most likely returned to its parent.
-    if (heir && this.holds?.size) for (const hold of [...this.holds]) hold.moveTo(heir, true);
-    const { tasks, indexes } = this.ledger;
-    if (!this.waits?.size) tasks.delete(this);
-    if (indexes.size > 0 && this.kind === 'handler')
-      for (const index of indexes.values()) index.remove(this);
+    if (this.holds && parent?.ended === false)
+      for (const hold of [...membersOf(this.holds)]) hold.moveTo(parent, true);
+    if (!this.waits) this.leave();
+    if (this.kind === 'handler' && this.ledger.indexes.size > 0)
+      for (const index of this.ledger.indexes.values()) index.remove(this);
     this.changed();
+  }
+
+  private leave(): void {
+    this.ledger.tasks.leave(this.place);
+    this.place = undefined;
   }
 }
 
@@ -85,30 +123,30 @@ export class WaitRecord {
   resource: ResourceRecord | undefined = undefined;
   weight = 1;
   priority = 0;
-  requestedAt = 0;
+  requestedAt = Number.NaN;
   children: readonly TaskRecord[] | undefined = undefined;
   need = 0;
   call: Link | undefined = undefined;
   /** Pending waits that were begun inside this one. */
   nested = 0;
   filter: RelevantFilter | undefined = undefined;
+  /** Among its resource's waiters, or the ledger's linked waits. */
+  private place: Place<WaitRecord> | undefined = undefined;
 
   constructor(
     readonly ledger: Ledger,
     readonly task: TaskRecord | undefined,
-    readonly label: Label,
+    private readonly labelled: Label,
     readonly within?: WaitRecord,
   ) {
     this.serial = ledger.tick();
     if (within) within.nested += 1;
-    if (!task) {
-      ledger.admit(ledger.looseWaits, this);
-      return;
-    }
-    task.waits ??= new Few();
-    task.waits.add(this);
-    if (task.ended) ledger.admit(ledger.tasks, task);
-    task.changed();
+    if (task) task.addWait(this);
+    else ledger.admit(ledger.looseWaits, this);
+  }
+
+  get label(): Label {
+    return this.labelled;
   }
 
   /** The waits begun inside it say what it waits for. */
@@ -118,42 +156,39 @@ export class WaitRecord {
 
   forSlots(resource: ResourceRecord, weight: number, priority: number): void {
     if (this.resource === resource && resource.heldBy) return;
-    if (!this.#retarget()) return;
+    if (!this.retarget()) return;
     this.resource = resource;
     this.weight = weight;
     this.priority = priority;
     this.requestedAt = this.ledger.clock.now();
-    resource.enqueue(this);
+    this.place = resource.enqueue(this);
   }
 
   forTasks(children: readonly TaskRecord[], need: number): void {
-    if (!this.#retarget()) return;
+    if (!this.retarget()) return;
     this.children = children;
     this.need = need;
   }
 
   link(call: Link | undefined): void {
-    if (!this.#retarget() || !call) return;
+    if (!this.retarget() || !call) return;
     this.call = call;
-    this.ledger.admit(this.ledger.linked, this);
+    this.place = this.ledger.enrol(this.ledger.linked, this);
   }
 
   end(): void {
-    if (!this.#retarget()) return;
+    if (!this.retarget()) return;
     this.ended = true;
     if (this.within) this.within.nested -= 1;
-    const { task, ledger } = this;
-    if (!task) ledger.looseWaits.delete(this);
-    else if (task.waits?.delete(this) && task.ended && task.waits.size === 0) {
-      ledger.tasks.delete(task);
-    }
+    if (this.task) this.task.removeWait(this);
+    else this.ledger.looseWaits.delete(this);
   }
 
-  #retarget(): boolean {
+  private retarget(): boolean {
     if (this.ended) return false;
-    this.resource?.dequeue(this);
-    if (this.call) this.ledger.linked.delete(this);
-    this.resource = this.children = this.call = undefined;
+    if (this.resource) this.resource.dequeue(this.place);
+    else if (this.call) this.ledger.linked.leave(this.place);
+    this.resource = this.children = this.call = this.place = undefined;
     if (this.task) this.task.changed();
     else this.ledger.tick();
     return true;

@@ -12,8 +12,9 @@ import type {
 import { NO_TASK } from '../../protocol/entries.js';
 import type { Site } from '../../protocol/incident.js';
 import { shorten } from '../../protocol/limits.js';
-import { first, getOrCreate } from '../../util/collections.js';
+import { getOrCreate } from '../../util/collections.js';
 import { aliasesOfCall, keyWarmer } from './call-keys.js';
+import { countOf } from './few.js';
 import { attempt, type Ledger, textOf } from './ledger.js';
 import { type Reached, reach } from './reach.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
@@ -82,9 +83,9 @@ export class WaitsReader {
   #arm(tasks: Iterable<TaskRecord>, since: number | undefined): void {
     const earlier = this.#armed;
     this.#armed = new Set(tasks);
-    for (const task of earlier) task.armed -= 1;
+    for (const task of earlier) task.attention.armed -= 1;
     for (const task of this.#armed) {
-      task.armed += 1;
+      task.attention.armed += 1;
       // It changed between the waves while nobody was watching, and is unusable in this evaluation.
       if (since !== undefined && task.version > since && !earlier.has(task)) {
         this.ledger.observer?.armedTaskChanged(task);
@@ -126,7 +127,7 @@ export class WaitsReader {
     });
     const taskEntry = ([task, waits]: [TaskRecord, WaitRecord[] | undefined]): TaskEntry => {
       const id = ledger.idOf(task);
-      if (evidence) task.explained = true;
+      if (evidence) task.attention.explained = true;
       return {
         id,
         name: textOf(task.name),
@@ -139,7 +140,7 @@ export class WaitsReader {
         ...evidence?.task?.(task),
         aliases: reached.handlers.get(task),
         waits: waits?.map(waitEntry) ?? [
-          { id, label: `${task.waits?.size} operations`, target: { kind: 'unknown' } },
+          { id, label: `${countOf(task.waits)} operations`, target: { kind: 'unknown' } },
         ],
       };
     };
@@ -160,7 +161,7 @@ export class WaitsReader {
 
   #resource(resource: ResourceRecord, since: number, evidence?: Evidence): ResourceEntry {
     const { heldBy } = resource;
-    const front = first(resource.waiters);
+    const front = resource.waiters.first;
     return {
       id: resource.id,
       name: shorten(resource.name),

@@ -1,0 +1,41 @@
+import { captureTrace, framesOf } from './sites.js';
+
+const CHAIN_DEPTH = 128;
+
+const nothing = (): void => undefined;
+let target: Promise<unknown> | undefined;
+
+/** Stands in for a promise's constructor, and gives `target` instead of a new one. */
+function Forward(executor: (resolve: () => void, reject: () => void) => void): unknown {
+  executor(nothing, nothing);
+  return target;
+}
+
+/** Its `then` returns `target`, which V8 from then on takes to depend on it. It is never settled. */
+class Relay extends Promise<never> {
+  static override get [Symbol.species](): PromiseConstructor {
+    return Forward as unknown as PromiseConstructor;
+  }
+}
+
+/**
+ * Asks V8 who is awaiting a promise now. A stack taken in a promise job goes on through whatever
+ * depends on that job's result, and V8 counts a `resolve` function passed to `then` as such. So a job
+ * leads to a relay, and the relay to the promise. The job throws, and the promise is never touched.
+ */
+export function framesAwaiting(promise: Promise<unknown>): Promise<NodeJS.CallSite[]> {
+  let resolveRelay: (value: never) => void = nothing;
+  const relay = new Relay((resolve) => {
+    resolveRelay = resolve;
+  });
+  target = promise;
+  relay.then();
+  target = undefined;
+  return new Promise((done) => {
+    Promise.resolve()
+      .then(() => {
+        throw framesOf(captureTrace(CHAIN_DEPTH));
+      })
+      .then(resolveRelay, (frames) => done(Array.isArray(frames) ? frames : []));
+  });
+}

@@ -1,0 +1,58 @@
+/** A member's place in a line. The member keeps it, to leave by. */
+export interface Place<T> {
+  item: T | undefined;
+  previous: Place<T> | undefined;
+  next: Place<T> | undefined;
+}
+
+/**
+ * Members in order of arrival, for collections that every request joins and leaves. A `Set` would
+ * rebuild its table again and again, and V8 lets each old table keep its members from being collected.
+ */
+export class Line<T> implements Iterable<T> {
+  size = 0;
+  private head: Place<T> | undefined = undefined;
+  private tail: Place<T> | undefined = undefined;
+
+  get first(): T | undefined {
+    return this.head?.item;
+  }
+
+  join(item: T): Place<T> {
+    const place: Place<T> = { item, previous: this.tail, next: undefined };
+    if (this.tail) this.tail.next = place;
+    else this.head = place;
+    this.tail = place;
+    this.size += 1;
+    return place;
+  }
+
+  /** Does nothing if the place has been given up already. */
+  leave(place: Place<T> | undefined): void {
+    if (place?.item === undefined) return;
+    const { previous, next } = place;
+    if (previous) previous.next = next;
+    else this.head = next;
+    if (next) next.previous = previous;
+    else this.tail = previous;
+    place.item = place.previous = place.next = undefined;
+    this.size -= 1;
+  }
+
+  /** Drops the oldest members beyond `limit`. */
+  trim(limit: number): void {
+    while (this.size > limit) this.leave(this.head);
+  }
+
+  /** A copy of the oldest members. */
+  take(limit: number): T[] {
+    const items: T[] = [];
+    for (let at = this.head; at && items.length < limit; at = at.next) items.push(at.item as T);
+    return items;
+  }
+
+  /** Goes over a copy, so members may join and leave meanwhile. */
+  [Symbol.iterator](): Iterator<T> {
+    return this.take(Infinity).values();
+  }
+}
