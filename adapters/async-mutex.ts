@@ -17,6 +17,8 @@ type Releaser = () => void;
 /** What `acquire()` resolves with: a Mutex's releaser, or a Semaphore's value and releaser. */
 type Ticket = Releaser | [value: number, release: Releaser];
 
+const ONE_SLOT: SlotOptions = { weight: 1, priority: 0 };
+
 /**
  * Tracks an async-mutex Mutex or Semaphore, in place. Call it before the lock is first used.
  *
@@ -91,7 +93,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     const before = reentered;
     reentered = true;
     try {
-      return method.apply(self, args);
+      return Reflect.apply(method, self, args);
     } finally {
       reentered = before;
     }
@@ -99,6 +101,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
 
   /** Reads the `weight, priority` arguments. `undefined` leaves odd ones to the library alone. */
   function slotsOf(first: unknown, second: unknown): SlotOptions | undefined {
+    if (first === undefined && second === undefined) return ONE_SLOT;
     const weight = isMutex || first === undefined ? 1 : first;
     const priority = (isMutex ? first : second) ?? 0;
     if (!isWeight(weight) || typeof priority !== 'number' || Number.isNaN(priority))
@@ -132,12 +135,16 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     'runExclusive',
     (runExclusive) =>
       function (this: unknown, ...args: unknown[]): unknown {
-        const [callback, ...rest] = args;
-        const slots = slotsOf(rest[0], rest[1]);
-        if (!slots || typeof callback !== 'function') return runExclusive.apply(this, args);
+        const callback = args[0];
+        const slots = slotsOf(args[1], args[2]);
+        if (!slots || typeof callback !== 'function')
+          return Reflect.apply(runExclusive, this, args);
         return resource.scope(
           callback as AnyFunction,
-          (body) => callLibrary(runExclusive, this, [body, ...rest]),
+          (body) => {
+            args[0] = body;
+            return callLibrary(runExclusive, this, args);
+          },
           slots,
         );
       },
@@ -149,12 +156,12 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     (acquire) =>
       function (this: unknown, ...args: unknown[]): unknown {
         if (reentered) {
-          const ticket = acquire.apply(this, args);
+          const ticket = Reflect.apply(acquire, this, args);
           return wrapsReleasers ? ticket : ticket.then(alreadyRecorded);
         }
         const slots = slotsOf(args[0], args[1]);
-        if (!slots) return acquire.apply(this, args);
-        return resource.acquire<Ticket, Ticket>(() => acquire.apply(this, args), {
+        if (!slots) return Reflect.apply(acquire, this, args);
+        return resource.acquire<Ticket, Ticket>(() => Reflect.apply(acquire, this, args), {
           ...slots,
           giveBack: (ticket) =>
             callLibrary(Array.isArray(ticket) ? ticket[1] : ticket, undefined, []),
@@ -186,7 +193,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     (release) =>
       function (this: unknown, ...args: unknown[]): unknown {
         if (!reentered) noteRelease(args[0]);
-        return release.apply(this, args);
+        return Reflect.apply(release, this, args);
       },
   );
 

@@ -1,6 +1,6 @@
 import type { AdapterKit, Agent, Channel } from '../src/index.js';
 import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
-import { AxiosBody } from './http/axios-body.js';
+import { AxiosCall } from './http/axios-call.js';
 import {
   type AxiosConfig,
   type AxiosContext,
@@ -8,11 +8,7 @@ import {
   type Interceptor,
   type Send,
 } from './http/axios-context.js';
-import { axiosReply } from './http/bodies.js';
-import { Call } from './http/call.js';
-import { type Target, targetOf } from './http/target.js';
 import { watchTransports } from './http/transport.js';
-import { noticeDispatcher } from './http/undici-dispatchers.js';
 import { expectArgument, hasMethods } from './shared/arguments.js';
 
 interface AxiosLike {
@@ -26,39 +22,7 @@ interface Recording {
   inherited: boolean;
 }
 
-interface Starting {
-  call: Call;
-  body: AxiosBody;
-}
-
 const ALIASES = ['get', 'delete', 'head', 'options', 'post', 'put', 'patch'];
-const ABSOLUTE_URL = /^([a-z][a-z\d+.-]*:)?\/\//i;
-
-/** Joins `baseURL` and `url` as axios does. `getUri` would run the application's serializer again. */
-function targetOfConfig(config: AxiosConfig): Target | undefined {
-  try {
-    const base = String(config.baseURL ?? '');
-    let url = String(config.url ?? '');
-    if (base && (!ABSOLUTE_URL.test(url) || config.allowAbsoluteUrls === false)) {
-      url = url ? `${base.replace(/\/?\/$/, '')}/${url.replace(/^\/+/, '')}` : base;
-    }
-    if (!config.socketPath) return targetOf(config.method, url);
-    const target = targetOf(config.method, url, 'http://localhost');
-    if (target) target.socketPath = String(config.socketPath);
-    return target;
-  } catch {
-    // An interceptor returned no config. That is for axios to report.
-    return undefined;
-  }
-}
-
-/** By default axios prefers node:http, which has no dispatcher to look for. */
-function mayUseFetch(config: AxiosConfig): boolean {
-  const { adapter } = (config ?? { adapter: 'http' }) as { adapter?: unknown };
-  return (
-    adapter !== 'http' && !(Array.isArray(adapter) && adapter[0] === 'xhr' && adapter[1] === 'http')
-  );
-}
 
 /**
  * Tells each call when its request interceptors are done, and what they made of the request, and when
@@ -68,31 +32,34 @@ function mayUseFetch(config: AxiosConfig): boolean {
 function watchInterceptors(
   kit: AdapterKit,
   { interceptors }: AxiosContext,
-  starting: () => Starting | undefined,
+  starting: { call: AxiosCall | undefined },
 ): void {
-  kit.patch(interceptors.request, 'forEach', (forEach) => (visit) => {
-    const started = starting();
-    if (!started) return forEach.call(interceptors.request, visit);
-    const { call, body } = started;
+  const { request, response } = interceptors;
+  // Alone in the chain it runs at once, so one step serves every request.
+  const onlyStep: Interceptor = {
+    synchronous: true,
+    fulfilled(config: AxiosConfig): AxiosConfig {
+      starting.call?.dispatching(config);
+      return config;
+    },
+  };
+  kit.patch(request, 'forEach', (forEach) => (visit) => {
+    const { call } = starting;
+    if (!call) return forEach.call(request, visit);
     // The config decides whether the list runs forwards or backwards, so stand at both ends of it.
-    let passes = 0;
-    const step: Interceptor = {
-      synchronous: true,
-      fulfilled(config: AxiosConfig): AxiosConfig {
-        if (++passes !== 2) return config;
-        call.expect(targetOfConfig(config));
-        body.dispatching(config);
-        if (mayUseFetch(config)) noticeDispatcher(config.fetchOptions);
-        return config;
-      },
-    };
-    visit(step);
-    forEach.call(interceptors.request, visit);
-    visit(step);
+    let step: Interceptor | undefined;
+    forEach.call(request, (interceptor) => {
+      if (!step) {
+        step = stepAtBothEnds(call);
+        visit(step);
+      }
+      visit(interceptor);
+    });
+    visit(step ?? onlyStep);
   });
-  kit.patch(interceptors.response, 'forEach', (forEach) => (visit) => {
-    let call = starting()?.call;
-    forEach.call(interceptors.response, (interceptor) => {
+  kit.patch(response, 'forEach', (forEach) => (visit) => {
+    let { call } = starting;
+    forEach.call(response, (interceptor) => {
       if (call) visit(closingStep(call));
       call = undefined;
       visit(interceptor);
@@ -100,7 +67,18 @@ function watchInterceptors(
   });
 }
 
-function closingStep(call: Call): Interceptor {
+function stepAtBothEnds(call: AxiosCall): Interceptor {
+  let passes = 0;
+  return {
+    synchronous: true,
+    fulfilled(config: AxiosConfig): AxiosConfig {
+      if (++passes === 2) call.dispatching(config);
+      return config;
+    },
+  };
+}
+
+function closingStep(call: AxiosCall): Interceptor {
   return {
     fulfilled(response: unknown): unknown {
       call.expect(undefined);
@@ -116,28 +94,18 @@ function closingStep(call: Call): Interceptor {
 function install(agent: Agent, kit: AdapterKit, axios: AxiosContext, recording: Recording): void {
   const context = findContext(axios);
   // axios builds a request's chain synchronously, so this is the call that the chain is for.
-  let starting: Starting | undefined;
-  watchInterceptors(kit, axios, () => starting);
+  const starting: { call: AxiosCall | undefined } = { call: undefined };
+  watchInterceptors(kit, axios, starting);
 
   const record = (send: Send, method?: string): Send =>
     function (...args) {
-      const intended = (): Target | undefined => {
-        const [first, second] = args as [string | AxiosConfig, AxiosConfig];
-        const given = typeof first === 'string' ? { ...(!method && second), url: first } : first;
-        return targetOfConfig({ ...axios.defaults, ...given, ...(method && { method }) });
-      };
-      const body = new AxiosBody();
-      const call = new Call(recording.channel, {
-        intended,
-        body: () => body.read(),
-        reply: axiosReply,
-      });
-      const outer = starting;
-      starting = { call, body };
+      const outer = starting.call;
+      const call = new AxiosCall(axios, args, method);
+      starting.call = call;
       try {
-        return call.run(() => send.apply(this, args));
+        return call.run(recording.channel, send, this, args);
       } finally {
-        starting = outer;
+        starting.call = outer;
       }
     };
 

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Agent, AnyFunction } from '../src/index.js';
-import { type RoutedRequest, Routers } from './express/routers.js';
+import { RouteMatch, Routers } from './express/routers.js';
 import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
 import { Arrivals } from './http/server-requests.js';
 import { expectArgument, hasMethods } from './shared/arguments.js';
@@ -18,6 +18,14 @@ interface AppInternals {
   _router?: unknown;
   /** Express 5. */
   router?: unknown;
+}
+
+function emits(req: IncomingMessage | undefined, res: ServerResponse | undefined): boolean {
+  return (
+    typeof req?.emit === 'function' &&
+    typeof res?.emit === 'function' &&
+    typeof res.once === 'function'
+  );
 }
 
 /**
@@ -46,24 +54,24 @@ export function instrumentExpress<App extends ExpressApp>(
   agent.adapt('express', app, (kit) => {
     const channel = agent.channel({ name: options.name ?? 'express', relevant: options.relevant });
     // The router is read no sooner than Express reads it: making it freezes the routing settings.
-    const adoptRouter = kit.guard((self: AppInternals) =>
-      routers.adopt(self.lazyrouter ? self._router : self.router),
-    );
+    let adopted = false;
+    const adoptRouter = kit.guard((self: AppInternals) => {
+      adopted = routers.adopt(self.lazyrouter ? self._router : self.router);
+    });
     kit.patch(
       app as unknown as AppInternals,
       'handle',
       (handle) =>
         function (this: AppInternals, ...args: unknown[]): unknown {
-          const [req, res] = args as [IncomingMessage & RoutedRequest, ServerResponse];
+          const req = args[0] as IncomingMessage;
+          const res = args[1] as ServerResponse;
+          let exchange = arrivals.exchangeOf(req);
           // Tests and batch endpoints call an app with plain objects, whose end could not be seen.
-          if (!hasMethods(req, 'emit') || !hasMethods(res, 'emit', 'once')) {
-            return handle.apply(this, args);
-          }
-          adoptRouter(this);
-          return arrivals.serve(channel, req, res, (exchange) => {
-            routers.follow(req, exchange);
-            return handle.apply(this, args);
-          });
+          if (!exchange && !emits(req, res)) return Reflect.apply(handle, this, args);
+          if (!adopted) adoptRouter(this);
+          exchange ??= arrivals.receive(channel, req, res);
+          exchange.routing ??= new RouteMatch();
+          return arrivals.serve(exchange, handle, this, args);
         },
     );
   });

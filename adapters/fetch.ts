@@ -1,4 +1,4 @@
-import type { Agent, Channel } from '../src/index.js';
+import type { Agent } from '../src/index.js';
 import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
 import { fetchReply, serialised } from './http/bodies.js';
 import { Call, currentCall } from './http/call.js';
@@ -19,23 +19,43 @@ function targetOfFetch(...[input, init]: Parameters<typeof fetch>): Target | und
   }
 }
 
-function beginCall(
-  channel: Channel,
-  target: Target | undefined,
-  ...[input, init]: Parameters<typeof fetch>
-): Call {
-  const request = input instanceof Request ? input : undefined;
-  // Without a target the arguments may be anything, and are for fetch to reject.
-  let body: unknown = target && (init?.body ?? request?.body);
-  const abortable = Boolean(target && (request || init?.signal));
-  const call = new Call(channel, {
-    intended: () => target,
-    body: () => serialised(body),
-    reply: (outcome, complete) => fetchReply(outcome, complete && !abortable),
-  });
-  // fetch copies a body at once, and the application may then change any but a string.
-  if (body && typeof body !== 'string') body = UNKNOWN;
-  return call;
+class FetchCall extends Call {
+  private sent: unknown;
+  private readonly abortable: boolean;
+
+  constructor(
+    private readonly to: Target | undefined,
+    input: Parameters<typeof fetch>[0],
+    init: RequestInit | undefined,
+  ) {
+    super();
+    const request = input instanceof Request ? input : undefined;
+    // Without a target the arguments may be anything, and are for fetch to reject.
+    this.sent = to && (init?.body ?? request?.body);
+    this.abortable = Boolean(to && (request || init?.signal));
+    this.expect(to);
+  }
+
+  override run(...args: Parameters<Call['run']>): PromiseLike<unknown> {
+    try {
+      return super.run(...args);
+    } finally {
+      // fetch copies a body at once, and the application may then change any but a string.
+      if (this.sent && typeof this.sent !== 'string') this.sent = UNKNOWN;
+    }
+  }
+
+  protected intended(): Target | undefined {
+    return this.to;
+  }
+
+  body(): unknown {
+    return serialised(this.sent);
+  }
+
+  reply(outcome: unknown): unknown {
+    return fetchReply(outcome, this.complete && !this.abortable);
+  }
 }
 
 /**
@@ -68,9 +88,8 @@ export function instrumentFetch(agent: Agent, options: HttpAdapterOptions = {}):
           if (target && currentCall(kit)?.expects(destinationOf(target))) {
             return original.apply(this, args);
           }
-          const call = beginCall(channel, target, ...args);
-          call.expect(target);
-          return call.run(() => original.apply(this, args)) as Promise<Response>;
+          const call = new FetchCall(target, args[0], args[1]);
+          return call.run(channel, original, this, args) as Promise<Response>;
         },
     );
   });

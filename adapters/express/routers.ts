@@ -1,14 +1,14 @@
 import type { AdapterKit, Agent, AnyFunction } from '../../src/index.js';
-import type { Exchange } from '../http/server-exchange.js';
+import type { Routing } from '../http/server-exchange.js';
+import { Arrivals } from '../http/server-requests.js';
 import { runHandler } from '../shared/handlers.js';
-import { createTag } from '../shared/tag.js';
 
 interface Route {
   path: unknown;
   stack?: Layer[];
 }
 
-export interface RoutedRequest {
+interface RoutedRequest {
   route?: Route;
   baseUrl?: string;
 }
@@ -24,11 +24,16 @@ export interface Router {
   params: Record<string, AnyFunction[]>;
 }
 
-/** A request of an instrumented app, and the last route that it matched. */
-interface Routing {
-  exchange: Exchange;
-  route: Route | undefined;
-  mount: string;
+/** The last route that a request of an instrumented app matched. */
+export class RouteMatch implements Routing {
+  route: Route | undefined = undefined;
+  mount = '';
+
+  pattern(): string | undefined {
+    const { route, mount } = this;
+    if (!route) return undefined;
+    return mount && route.path === '/' ? mount : `${mount}${String(route.path)}`;
+  }
 }
 
 type Methods = Record<string, AnyFunction>;
@@ -55,11 +60,6 @@ function rootOwner(object: object, key: string): Methods | undefined {
   return owner;
 }
 
-function patternOf({ route, mount }: Routing): string | undefined {
-  if (!route) return undefined;
-  return mount && route.path === '/' ? mount : `${mount}${String(route.path)}`;
-}
-
 /**
  * Runs the handlers of followed requests under their tasks. Express's own methods are called on
  * stand-ins that inherit from the application's layers and routers, which are never changed, so
@@ -67,32 +67,30 @@ function patternOf({ route, mount }: Routing): string | undefined {
  */
 export class Routers {
   readonly #kit: AdapterKit;
-  readonly #routings = createTag<object, Routing>();
+  readonly #arrivals: Arrivals;
   /** The routers, and the prototypes, that need no more patching. */
   readonly #adopted = new WeakSet<object>();
   readonly #standIns = new WeakMap<Layer, { handle: AnyFunction; standIn: Layer }>();
 
   static of(agent: Agent): Routers {
-    return agent.adapt('express-routers', Routers, (kit) => new Routers(kit));
+    return agent.adapt('express-routers', Routers, (kit) => new Routers(kit, Arrivals.of(agent)));
   }
 
-  private constructor(kit: AdapterKit) {
+  private constructor(kit: AdapterKit, arrivals: Arrivals) {
     this.#kit = kit;
+    this.#arrivals = arrivals;
   }
 
-  follow(req: RoutedRequest, exchange: Exchange): void {
-    if (this.#routings.get(req)) return;
-    const routing: Routing = { exchange: exchange, route: undefined, mount: '' };
-    this.#routings.set(req, routing);
-    exchange.pattern = () => patternOf(routing);
-  }
-
-  /** Patches the copy of Express that `router` came from. Its Layer class is known only by example. */
-  adopt(router: unknown): void {
-    if (this.#adopted.has(router as object) || !isRouter(router) || !router.stack[0]) return;
+  /**
+   * Patches the copy of Express that `router` came from, and returns whether it could. Its Layer class
+   * is known only by example.
+   */
+  adopt(router: unknown): boolean {
+    if (this.#adopted.has(router as object)) return true;
+    if (!isRouter(router) || !router.stack[0]) return false;
     this.#adopted.add(router);
     const layers: Methods = Object.getPrototypeOf(router.stack[0]);
-    if (this.#adopted.has(layers)) return;
+    if (this.#adopted.has(layers)) return true;
     this.#adopted.add(layers);
 
     // Express 5 passes a handler's rejection to `next`. Express 4 drops the promise.
@@ -102,11 +100,12 @@ export class Routers {
     }
     const routers = rootOwner(router, 'handle');
     if (routers) this.#patchRouters(routers, dropsPromises);
+    return true;
   }
 
   #patchLayers(layers: Methods, method: string, reqIndex: number, dropsPromises: boolean): void {
     const standInFor = (layer: Layer, req: object): Layer => {
-      if (layer.route || !this.#routings.get(req)) return layer;
+      if (layer.route || !this.#arrivals.exchangeOf(req)?.routing) return layer;
       const { handle } = layer;
       const cached = this.#standIns.get(layer);
       if (cached?.handle === handle) return cached.standIn;
@@ -125,7 +124,7 @@ export class Routers {
       method,
       (original) =>
         function (this: Layer, ...args: object[]): unknown {
-          return original.apply(standInFor(this, args[reqIndex] as object), args);
+          return Reflect.apply(original, standInFor(this, args[reqIndex] as object), args);
         },
     );
   }
@@ -133,7 +132,7 @@ export class Routers {
   /** Param handlers have no layer: the router calls them itself. */
   #patchRouters(routers: Methods, dropsPromises: boolean): void {
     const standInFor = (router: Router, req: object): Router => {
-      if (isEmpty(router.params) || !this.#routings.get(req)) return router;
+      if (isEmpty(router.params) || !this.#arrivals.exchangeOf(req)?.routing) return router;
       const params: Router['params'] = Object.create(null);
       for (const [name, handlers] of Object.entries(router.params)) {
         params[name] = handlers.map((handler) => this.#wrap(handler, 0, dropsPromises));
@@ -145,42 +144,48 @@ export class Routers {
       'handle',
       (original) =>
         function (this: Router, ...args: object[]): unknown {
-          return original.apply(standInFor(this, args[0] as object), args);
+          return Reflect.apply(original, standInFor(this, args[0] as object), args);
         },
     );
   }
 
-  /** A proxy keeps the handler's arity, name and properties. A param handler has no `layer`. */
+  /** It keeps the handler's arity, name and properties. A param handler has no `layer`. */
   #wrap(
     handler: AnyFunction,
     reqIndex: number,
     dropsPromises: boolean,
     layer?: Layer,
   ): AnyFunction {
+    const [kit, arrivals] = [this.#kit, this.#arrivals];
     const takesNext = handler.length >= 3;
-    return new Proxy(handler, {
-      apply: (_, self: unknown, args: unknown[]): unknown => {
-        const req = args[reqIndex] as RoutedRequest;
-        const routing = this.#routings.get(req);
-        if (!routing || this.#kit.closed) return Reflect.apply(handler, self, args);
-        // `route` outlives its router's `baseUrl`, so the two are noted together.
-        const { route } = req;
-        if (route !== routing.route) {
-          routing.route = route;
-          routing.mount = req.baseUrl ?? '';
-        }
-        const { exchange } = routing;
-        const stack = route?.stack;
-        const routed = layer !== undefined && stack?.includes(layer) === true;
-        const final = layer !== undefined && (!takesNext || (routed && stack?.at(-1) === layer));
-        const undecided = exchange.handlerStarts(routed, final);
-        try {
-          if (dropsPromises) return runHandler(exchange.task, handler, self, args);
-          return exchange.task.run(() => Reflect.apply(handler, self, args));
-        } finally {
-          if (undecided) exchange.handlerReturned();
-        }
-      },
+    function wrapper(this: unknown, ...args: unknown[]): unknown {
+      const req = args[reqIndex] as RoutedRequest;
+      const exchange = arrivals.exchangeOf(req);
+      const match = exchange?.routing as RouteMatch | undefined;
+      if (!exchange || !match || kit.closed) return Reflect.apply(handler, this, args);
+      // `route` outlives its router's `baseUrl`, so the two are noted together.
+      const { route } = req;
+      if (route !== match.route) {
+        match.route = route;
+        match.mount = req.baseUrl ?? '';
+      }
+      const stack = route?.stack;
+      const isLast = layer !== undefined && stack?.at(-1) === layer;
+      const routed = isLast || (layer !== undefined && stack?.includes(layer) === true);
+      const undecided = exchange.handlerStarts(
+        routed,
+        isLast || (layer !== undefined && !takesNext),
+      );
+      try {
+        if (dropsPromises) return runHandler(exchange.task, handler, this, args);
+        return exchange.task.run(handler, this, args);
+      } finally {
+        if (undecided) exchange.handlerReturned();
+      }
+    }
+    return Object.defineProperties(Object.setPrototypeOf(wrapper, handler), {
+      name: { value: handler.name },
+      length: { value: handler.length },
     });
   }
 }

@@ -1,27 +1,15 @@
 import { resolve } from 'node:path';
-import type { AdapterKit, Channel, Wait } from '../../src/index.js';
-import { createTag } from '../shared/tag.js';
+import type { AdapterKit, AnyFunction, CallOptions, Channel, Wait } from '../../src/index.js';
 import { contentOf, pathOf } from './connection.js';
 import { type Destination, type Hop, type HopOwner, labelOf } from './hop.js';
 import { watchWebBody } from './response-body.js';
 import type { SocketLimit, Sockets } from './socket-limit.js';
 import { destinationOf, type Target, targetOf } from './target.js';
 
-/** What a client can tell of one call. Each is asked only by a wave. */
-export interface Description {
-  /** Names the call until `expect` does. */
-  intended(): Target | undefined;
-  body(): unknown;
-  /** `complete`: all of the response has arrived, though the application has yet to read it. */
-  reply(outcome: unknown, complete: boolean): unknown;
-}
-
-const calls = createTag<Wait, Call>();
-
 /** The pending call in whose context this code runs. */
 export function currentCall(kit: AdapterKit): Call | undefined {
-  const wait = kit.currentWait();
-  return wait && calls.get(wait);
+  const options = kit.currentWait()?.options;
+  return options instanceof Call ? options : undefined;
 }
 
 /**
@@ -31,72 +19,78 @@ export function currentCall(kit: AdapterKit): Call | undefined {
  * pool had queued. A link to one of them would be a false edge, so a call takes only the request
  * that it expects next, and gives up its link if two fit.
  */
-export class Call implements HopOwner {
-  readonly #wait: Wait;
-  #target: Target | undefined;
-  #expected: Target | undefined;
-  #redirected = false;
-  #hop: Hop | undefined;
-  #lastHop: Hop | undefined;
-  #sockets: Sockets | undefined;
-  #result: PromiseLike<unknown> | undefined;
+export abstract class Call implements HopOwner, CallOptions {
+  private wait!: Wait;
+  private target: Target | undefined = undefined;
+  private expected: Target | undefined = undefined;
+  private redirected = false;
+  private hop: Hop | undefined = undefined;
+  private lastHop: Hop | undefined = undefined;
+  private sockets: Sockets | undefined = undefined;
+  private result: PromiseLike<unknown> | undefined = undefined;
   /** A socket opened in this context can lend the context to later requests. */
-  #hasSeenRequest = false;
+  private hasSeenRequest = false;
 
-  constructor(channel: Channel, { intended, body, reply }: Description) {
-    this.#wait = channel.call({
-      label: () => {
-        const target = this.#target ?? intended();
-        return target ? labelOf(destinationOf(target)) : 'HTTP request';
-      },
-      content: () => {
-        const target = this.#target ?? intended();
-        return target && contentOf(target.method, target.url.pathname);
-      },
-      body,
-      reply: (outcome) => reply(outcome, this.#lastHop?.complete === true),
-    });
-    calls.set(this.#wait, this);
+  /** Names the call until `expect` does. Like the next two, it is asked only by a wave. */
+  protected abstract intended(): Target | undefined;
+  abstract body(): unknown;
+  abstract reply(outcome: unknown): unknown;
+
+  /** All of the response has arrived, though the application has yet to read it. */
+  protected get complete(): boolean {
+    return this.lastHop?.complete === true;
   }
 
-  /** Runs the client, and returns the promise that the application is to get. */
-  run<T>(start: () => PromiseLike<T>): PromiseLike<T> {
-    let result: PromiseLike<T>;
+  label(): string {
+    const target = this.target ?? this.intended();
+    return target ? labelOf(destinationOf(target)) : 'HTTP request';
+  }
+
+  content(): string | undefined {
+    const target = this.target ?? this.intended();
+    return target && contentOf(target.method, target.url.pathname);
+  }
+
+  /** Begins the wait, runs the client, and returns the promise that the application is to get. */
+  run(channel: Channel, client: AnyFunction, self: unknown, args: unknown[]): PromiseLike<unknown> {
+    const wait = channel.call(this);
+    this.wait = wait;
+    let result: PromiseLike<unknown>;
     try {
-      result = this.#wait.enter(start);
+      result = wait.enter(client, self, args);
     } catch (error) {
-      this.#wait.end();
+      wait.end();
       throw error;
     }
-    if (typeof result?.then === 'function') {
-      this.#result = result;
-      return this.#wait.track(result);
+    if (result instanceof Promise || typeof result?.then === 'function') {
+      this.result = result;
+      return wait.track(result);
     }
-    this.#wait.end();
+    wait.end();
     return result;
   }
 
   /** The client is about to send `target`, or with `undefined`, will send nothing more. */
   expect(target: Target | undefined): void {
-    this.#target = target ?? this.#target;
-    this.#expected = target;
-    this.#redirected = false;
-    if (this.#hop) this.#wait.link(undefined);
-    this.#hop = undefined;
+    this.target = target ?? this.target;
+    this.expected = target;
+    this.redirected = false;
+    if (this.hop) this.wait.link(undefined);
+    this.hop = undefined;
   }
 
   expects(destination: Destination): boolean {
-    if (!this.#expected) return false;
+    if (!this.expected) return false;
     const { method, authority, path, dialled, socketPath } = destination;
-    if (method === this.#expected.method && this.#expected.spells(destination)) return true;
-    const { url, socketPath: expectedSocket } = this.#expected;
+    if (method === this.expected.method && this.expected.spells(destination)) return true;
+    const { url, socketPath: expectedSocket } = this.expected;
     const sameServer =
       socketPath && expectedSocket
         ? resolve(socketPath) === resolve(expectedSocket)
         : authority === url.host || dialled === url.hostname;
     return (
       // Whether a redirect keeps the method depends on the status and the client.
-      (method === this.#expected.method || (this.#redirected && method === 'GET')) &&
+      (method === this.expected.method || (this.redirected && method === 'GET')) &&
       sameServer &&
       (path === url.pathname || pathOf(path) === url.pathname)
     );
@@ -104,39 +98,39 @@ export class Call implements HopOwner {
 
   /** Considers a request that began in this call's context. True if the call accounts for it. */
   claim(hop: Hop, sockets: Sockets): boolean {
-    const inDoubt = this.#hasSeenRequest;
-    this.#hasSeenRequest = true;
+    const inDoubt = this.hasSeenRequest;
+    this.hasSeenRequest = true;
     if (!this.expects(hop.destination) || (inDoubt && hop.contextIsBorrowed())) return false;
-    if (this.#hop) {
+    if (this.hop) {
       this.expect(undefined);
       return false;
     }
-    this.#hop = this.#lastHop = hop;
-    this.#sockets = sockets;
-    hop.owners.push(this);
-    if (sockets.breaks) this.#wait.onBreak((error) => this.#hop?.abort?.(error));
-    this.#wait.link(hop);
+    this.hop = this.lastHop = hop;
+    this.sockets = sockets;
+    hop.addOwner(this);
+    if (sockets.breaks) this.wait.onBreak((error) => this.hop?.abort?.(error));
+    this.wait.link(hop);
     return true;
   }
 
   queued(hop: Hop, limit: SocketLimit): void {
-    if (hop === this.#hop) this.#sockets?.request(this.#wait, limit);
+    if (hop === this.hop) this.sockets?.request(this.wait, limit);
   }
 
   assigned(hop: Hop): void {
-    if (hop !== this.#hop || this.#wait.ended) return;
-    this.#sockets?.occupy(this.#wait, hop);
-    this.#wait.link(hop);
+    if (hop !== this.hop || this.wait.ended) return;
+    if (hop.limits) this.sockets?.occupy(this.wait, hop);
+    this.wait.link(hop);
   }
 
   settled(hop: Hop, location: string | undefined): void {
-    if (hop.hidesBody && hop.holdsSocket) watchWebBody(hop, this.#result);
-    if (hop !== this.#hop || this.#wait.ended) return;
+    if (hop.hidesBody && hop.holdsSocket) watchWebBody(hop, this.result);
+    if (hop !== this.hop || this.wait.ended) return;
     this.expect(
       location === undefined
         ? undefined
-        : targetOf(hop.destination.method, location, this.#expected?.url),
+        : targetOf(hop.destination.method, location, this.expected?.url),
     );
-    this.#redirected = true;
+    this.redirected = true;
   }
 }

@@ -1,4 +1,5 @@
 import type { CallAlias, Hold, Link } from '../../src/index.js';
+import { Tag } from '../shared/tag.js';
 import { aliasesOf, parseHead } from './aliases.js';
 import { clientKey, pathOf, portAddress, requestKey } from './connection.js';
 import type { Connection } from './ordinals.js';
@@ -38,63 +39,91 @@ export function isRedirect(status: number | undefined): boolean {
   return status !== undefined && status >= 300 && status < 400;
 }
 
+class HopTag extends Tag {
+  readonly #hop: Hop;
+
+  constructor(request: object, hop: Hop) {
+    super(request);
+    this.#hop = hop;
+  }
+
+  static of(request: object): Hop | undefined {
+    return #hop in request ? request.#hop : undefined;
+  }
+}
+
+/** The hop that a transport's request object was given by `follow`. */
+export const hopOf: (request: object) => Hop | undefined = HopTag.of;
+
+const NOBODY: readonly HopOwner[] = [];
+const never = (): boolean => false;
+
 /** One request on the wire. A call that is redirected has several. */
 export class Hop implements Link {
   /** At most one for each agent. */
-  readonly owners: HopOwner[] = [];
+  owners = NOBODY;
   /** The limits that its socket counts against, once it has one. */
-  limits: readonly [SocketLimit, SocketLimit?] | undefined;
+  limits: readonly [SocketLimit, SocketLimit?] | undefined = undefined;
   /** Stops the request, whether it is in line or in flight. Set only if an agent may break it. */
-  abort: ((error: Error) => void) | undefined;
+  abort: ((error: Error) => void) | undefined = undefined;
   /** Whether the transport cannot tell when the body is read, so that the owner must. */
   hidesBody = false;
   /** Whether all of a hidden body has arrived. */
   complete = false;
   /** Its socket, as each agent holds it. They outlast the owners, until the body has been read. */
-  #holds: Hold[] | undefined;
-  #connection: Connection | undefined;
-  #head: SentHead | undefined;
-  #aliases: CallAlias[] | undefined;
-  #answered = false;
-  #ordinal: number | undefined;
+  private holds: Hold[] | undefined = undefined;
+  private connection: Connection | undefined = undefined;
+  private head: SentHead | undefined = undefined;
+  private knownAliases: CallAlias[] | undefined = undefined;
+  private isAnswered = false;
+  private ordinal: number | undefined = undefined;
 
   constructor(
     readonly destination: Destination,
     /** Tells whether the present context may be another request's. Costly, so ask only in doubt. */
-    readonly contextIsBorrowed: () => boolean = () => false,
+    readonly contextIsBorrowed: () => boolean = never,
   ) {}
 
+  /** Once for each request. */
+  follow(request: object): void {
+    new HopTag(request, this);
+  }
+
+  addOwner(owner: HopOwner): void {
+    this.owners = this.owners === NOBODY ? [owner] : [...this.owners, owner];
+  }
+
   key(): string | undefined {
-    const endpoints = this.#connection?.endpoints;
-    if (!endpoints || this.#ordinal === undefined) return undefined;
-    return requestKey(endpoints, 'client', this.#ordinal);
+    const endpoints = this.connection?.endpoints;
+    if (!endpoints || this.ordinal === undefined) return undefined;
+    return requestKey(endpoints, 'client', this.ordinal);
   }
 
   /** None until the request can have left, so that no look-alike is taken for its handler. */
   aliases(): readonly CallAlias[] {
-    if (this.#aliases) return this.#aliases;
-    const endpoints = this.#connection?.endpoints;
-    const text = typeof this.#head === 'string' ? this.#head : this.#head?._header;
+    if (this.knownAliases) return this.knownAliases;
+    const endpoints = this.connection?.endpoints;
+    const text = typeof this.head === 'string' ? this.head : this.head?._header;
     const head = text ? parseHead(text) : undefined;
     if (!endpoints || !head) return [];
-    const ordinal = this.#ordinal;
+    const ordinal = this.ordinal;
     const client = ordinal === undefined ? undefined : clientKey(endpoints, 'client', ordinal);
-    this.#aliases = aliasesOf(head, client);
-    return this.#aliases;
+    this.knownAliases = aliasesOf(head, client);
+    return this.knownAliases;
   }
 
   /** Undefined only if it has had no connection. One with no port, as on a Unix socket, gives port 0. */
   address(): string | undefined {
-    const endpoints = this.#connection?.endpoints;
+    const endpoints = this.connection?.endpoints;
     return endpoints && portAddress(endpoints.remotePort ?? 0);
   }
 
   answered(): boolean {
-    return this.#answered;
+    return this.isAnswered;
   }
 
   get holdsSocket(): boolean {
-    return this.#holds !== undefined;
+    return this.holds !== undefined;
   }
 
   queue(limit: SocketLimit): void {
@@ -102,38 +131,40 @@ export class Hop implements Link {
   }
 
   keep(hold: Hold): void {
-    this.#holds = [...(this.#holds ?? []), hold];
+    this.holds = [...(this.holds ?? []), hold];
   }
 
   /** The body is being read, which will free the socket whatever the caller goes on to wait for. */
   reading(): void {
-    for (const hold of this.#holds ?? []) hold.use({ releases: true });
+    for (const hold of this.holds ?? []) hold.use({ releases: true });
   }
 
   /** The request is over, and its socket is free or closed. Safe to call twice. */
   finish(): void {
     this.settle();
-    for (const hold of this.#holds ?? []) hold.release();
-    this.#holds = undefined;
+    for (const hold of this.holds ?? []) hold.release();
+    this.holds = undefined;
   }
 
   /** `connection` has just counted this request. */
   assign(connection: Connection, head: SentHead): void {
-    this.#head = head;
-    this.#aliases = undefined;
-    this.#connection = connection;
-    this.#ordinal = connection.count;
+    this.head = head;
+    this.knownAliases = undefined;
+    this.connection = connection;
+    this.ordinal = connection.count;
     for (const owner of this.owners) owner.assigned(this);
   }
 
   /** The response's headers have arrived. */
   answer(location: string | undefined): void {
-    this.#answered = true;
+    this.isAnswered = true;
     this.settle(location);
   }
 
   /** Safe to call twice. */
   settle(location?: string): void {
-    for (const owner of this.owners.splice(0)) owner.settled(this, location);
+    const { owners } = this;
+    this.owners = NOBODY;
+    for (const owner of owners) owner.settled(this, location);
   }
 }

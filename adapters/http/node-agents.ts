@@ -18,7 +18,7 @@ function agentOf(request: ClientRequest): Agent | undefined {
   return (request as { agent?: Agent }).agent;
 }
 
-function isCapped(agent: Agent): boolean {
+export function isCapped(agent: Agent): boolean {
   return agent.maxSockets < Infinity || agent.maxTotalSockets < Infinity;
 }
 
@@ -45,13 +45,12 @@ function originLimit(agent: Agent, name: string, authority: string): SocketLimit
   return limit;
 }
 
-/** The limit that holds up a request which `agent` has just been given, if it was put in line. */
+/** The limit that holds up a request which a capped `agent` has just been given, if it was put in line. */
 export function limitAwaited(
   agent: Agent,
   request: ClientRequest,
   { authority }: Destination,
 ): SocketLimit | undefined {
-  if (!isCapped(agent)) return undefined;
   for (const name in agent.requests) {
     if ((agent.requests[name]?.at(-1) as unknown) !== request) continue;
     const originIsFull = (agent.sockets[name]?.length ?? 0) >= agent.maxSockets;

@@ -8,13 +8,12 @@
 
 import { Agent, ClientRequest, type IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
-import { createTag } from '../shared/tag.js';
-import { type Destination, Hop, isRedirect, type SentHead } from './hop.js';
-import { abortRequest, limitAwaited, limitsHeld } from './node-agents.js';
+import { type Destination, Hop, hopOf, isRedirect, type SentHead } from './hop.js';
+import { abortRequest, isCapped, limitAwaited, limitsHeld } from './node-agents.js';
 import { watchNodeBody } from './response-body.js';
 import { subscribeAll } from './subscriptions.js';
 import type { TransportObserver } from './transport.js';
-import { watchMethod } from './watch-method.js';
+import { replaceMethod } from './watch-method.js';
 
 function leavesHttp(request: ClientRequest): boolean {
   return request.method === 'CONNECT' || request.hasHeader('upgrade');
@@ -32,79 +31,105 @@ function describeRequest(request: ClientRequest): Destination {
     : { method, path, authority: host, dialled: host };
 }
 
-export function watchNodeRequests(observer: TransportObserver): () => void {
-  const { guard, ordinals } = observer;
-  const hops = createTag<ClientRequest, Hop>();
-  const fail = guard((request: ClientRequest) => hops.get(request)?.settle());
-  // 'close' comes just before the agent takes the socket back.
-  const finish = guard((request: ClientRequest) => hops.get(request)?.finish());
+type AddRequest = (this: Agent, ...args: unknown[]) => unknown;
+type OnSocket = (this: ClientRequest, ...args: unknown[]) => unknown;
 
+/** Every request comes through here, so the guards are written out and cost no call. */
+export function watchNodeRequests(observer: TransportObserver): () => void {
+  const { guard, failed, ordinals } = observer;
+  let active = true;
+  const finish = guard((request: ClientRequest) => hopOf(request)?.finish());
+
+  // 'close' comes just before the agent takes the socket back.
   function onClose(this: ClientRequest): void {
     finish(this);
   }
 
-  function begin(request: ClientRequest): void {
-    if (!(request instanceof ClientRequest) || hops.get(request) || leavesHttp(request)) return;
-    const hop = new Hop(describeRequest(request));
-    hops.set(request, hop);
-    observer.began(hop);
-    if (hop.owners.length === 0) return;
-    request.on('close', onClose);
-    if (observer.breaks()) hop.abort = (error) => abortRequest(request, error);
+  function onSocket(this: ClientRequest, socket: Socket): void {
+    try {
+      const hop = hopOf(this);
+      if (leavesHttp(this)) {
+        ordinals.abandon(socket);
+        hop?.settle();
+        return;
+      }
+      const connection = ordinals.next(socket);
+      if (!hop?.owners.length) return;
+      hop.limits = limitsHeld(this, socket, hop.destination);
+      if (hop.limits && this.listenerCount('close', onClose) === 0) this.on('close', onClose);
+      hop.assign(connection, this as SentHead);
+    } catch (error) {
+      failed(error);
+    }
   }
 
-  const count = guard((request: ClientRequest, socket: Socket) => {
-    const hop = hops.get(request);
-    if (leavesHttp(request)) {
-      ordinals.abandon(socket);
-      hop?.settle();
-      return;
+  function begin(request: unknown, agent: Agent | undefined): void {
+    try {
+      if (!(request instanceof ClientRequest) || hopOf(request)) return;
+      const hop = new Hop(describeRequest(request));
+      hop.follow(request);
+      // A request aborted early gives its socket back unused, and never emits 'socket'. From that
+      // event on, it is either written or takes the connection down with it.
+      request.prependListener('socket', onSocket);
+      const isBare = !leavesHttp(request) && observer.began(hop);
+      if (hop.owners.length === 0) return;
+      // A call with no slot to give back hears of its end from its client, or by an error.
+      if (isBare || (agent && isCapped(agent))) request.on('close', onClose);
+      if (observer.breaks()) hop.abort = (error) => abortRequest(request, error);
+    } catch (error) {
+      failed(error);
     }
-    const connection = ordinals.next(socket);
-    if (!hop?.owners.length) return;
-    hop.limits = limitsHeld(request, socket, hop.destination);
-    hop.assign(connection, request as SentHead);
+  }
+
+  /** For a request that has no agent, one whose agent is its own, or one older than this watch. */
+  const beginLate = guard((request: ClientRequest) => {
+    // With an agent, this may be the context of the request that freed the socket.
+    if (!(request as { agent?: unknown }).agent) begin(request, undefined);
+    else if (request.listenerCount('socket', onSocket) === 0) {
+      request.prependListener('socket', onSocket);
+    }
   });
 
-  function onSocket(this: ClientRequest, socket: Socket): void {
-    count(this, socket);
-  }
+  const noteQueued = guard((agent: Agent, request: ClientRequest, hop: Hop) => {
+    const limit = limitAwaited(agent, request, hop.destination);
+    if (limit) hop.queue(limit);
+  });
 
   const undos = [
-    watchMethod(
+    replaceMethod<AddRequest>(
       Agent.prototype,
       'addRequest',
-      guard((_agent: Agent, request: ClientRequest) => begin(request)),
-      guard((agent: Agent, request: ClientRequest) => {
-        const hop = hops.get(request);
-        const limit = hop?.owners.length && limitAwaited(agent, request, hop.destination);
-        if (limit) hop.queue(limit);
-      }),
+      (addRequest) =>
+        function (...args) {
+          const request = args[0] as ClientRequest;
+          if (active) begin(request, this);
+          const result = Reflect.apply(addRequest, this, args);
+          const hop = active && isCapped(this) && hopOf(Object(request));
+          if (hop && hop.owners.length > 0) noteQueued(this, request, hop);
+          return result;
+        },
     ),
-    watchMethod(
+    replaceMethod<OnSocket>(
       ClientRequest.prototype,
       'onSocket',
-      guard((request: ClientRequest) => {
-        // With an agent, this may be the context of the request that freed the socket.
-        if (!(request as { agent?: unknown }).agent) begin(request);
-        // A request aborted by now gives the socket back unused, and never emits 'socket'. From that
-        // event on, it is either written or takes the connection down with it.
-        if (request.listenerCount('socket', onSocket) === 0) {
-          request.prependListener('socket', onSocket);
-        }
-      }),
+      (original) =>
+        function (...args) {
+          if (active && !hopOf(this)) beginLate(this);
+          return Reflect.apply(original, this, args);
+        },
     ),
     subscribeAll<{ request: ClientRequest; response: IncomingMessage }>(observer, {
       // Despite its name, it is published when the response's headers arrive.
       'http.client.response.finish': ({ request, response }) => {
-        const hop = hops.get(request);
+        const hop = hopOf(request);
         if (hop?.holdsSocket) watchNodeBody(hop, response);
         hop?.answer(isRedirect(response.statusCode) ? response.headers.location : undefined);
       },
-      'http.client.request.error': ({ request }) => fail(request),
+      'http.client.request.error': ({ request }) => hopOf(request)?.settle(),
     }),
   ];
   return () => {
+    active = false;
     for (const undo of undos) undo();
   };
 }

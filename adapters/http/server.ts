@@ -2,6 +2,7 @@ import { Server as HttpServer, IncomingMessage, ServerResponse } from 'node:http
 import { Server as HttpsServer } from 'node:https';
 import type { AdapterOptions, Agent, AnyFunction, Task } from '../../src/index.js';
 import { runHandler } from '../shared/handlers.js';
+import type { Exchange } from './server-exchange.js';
 import { Arrivals } from './server-requests.js';
 
 interface Emitter {
@@ -40,6 +41,20 @@ function emitInTask(task: Task, server: Emitter, emit: AnyFunction, args: unknow
   }
 }
 
+function emitRequest(
+  this: Emitter,
+  exchange: Exchange,
+  emit: AnyFunction,
+  args: unknown[],
+): boolean {
+  exchange.listenerStarts();
+  try {
+    return emitInTask(exchange.task, this, emit, args);
+  } finally {
+    exchange.listenerReturned();
+  }
+}
+
 /** Makes a task of every request to every node:http and node:https server in the process. */
 export function watchServers(agent: Agent, options: AdapterOptions): void {
   const arrivals = Arrivals.of(agent);
@@ -60,14 +75,8 @@ export function watchServers(agent: Agent, options: AdapterOptions): void {
               req instanceof IncomingMessage &&
               res instanceof ServerResponse;
             if (!isRequest) return emit.apply(this, args);
-            return arrivals.serve(channel, req, res, (exchange) => {
-              exchange.listenerStarts();
-              try {
-                return emitInTask(exchange.task, this, emit, args);
-              } finally {
-                exchange.listenerReturned();
-              }
-            });
+            const exchange = arrivals.exchangeOf(req) ?? arrivals.receive(channel, req, res);
+            return arrivals.serve(exchange, emitRequest, this, [exchange, emit, args]) as boolean;
           },
       );
     }

@@ -3,13 +3,19 @@ import type { TransportObserver } from './transport.js';
 
 /** Subscribes to diagnostics channels by name, and returns the function that undoes it. */
 export function subscribeAll<M>(
-  { guard }: TransportObserver,
+  { failed }: TransportObserver,
   listeners: Record<string, (message: M) => void>,
 ): () => void {
   const undos = Object.entries(listeners).map(([name, listener]) => {
     const source = channel(name);
     // An exception in a subscriber would be an uncaughtException.
-    const guarded = guard(listener as (message: unknown) => void);
+    const guarded = (message: unknown): void => {
+      try {
+        listener(message as M);
+      } catch (error) {
+        failed(error);
+      }
+    };
     source.subscribe(guarded);
     return () => source.unsubscribe(guarded);
   });

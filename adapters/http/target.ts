@@ -5,8 +5,8 @@ const NOWHERE = 'http://invalid/';
 /** The request that a call is to send. Its URL is parsed only if something has to look inside it. */
 export class Target {
   /** axios dials this in place of the URL's host, which it then does not send. */
-  socketPath: string | undefined;
-  #url: URL | undefined;
+  socketPath: string | undefined = undefined;
+  private parsed: URL | undefined = undefined;
 
   constructor(
     /** In upper case. */
@@ -15,8 +15,8 @@ export class Target {
   ) {}
 
   get url(): URL {
-    this.#url ??= new URL(URL.canParse(this.text) ? this.text : NOWHERE);
-    return this.#url;
+    this.parsed ??= new URL(URL.canParse(this.text) ? this.text : NOWHERE);
+    return this.parsed;
   }
 
   /** Whether it is written just as the transport has it, which is the common case. */
@@ -35,7 +35,7 @@ export class Target {
 
 /** Undefined unless it is an HTTP URL: others, such as `data:`, can have a body in them. */
 export function targetOf(method: unknown, url: string, base?: URL | string): Target | undefined {
-  const verb = typeof method === 'string' ? method.toUpperCase() : 'GET';
+  const verb = typeof method === 'string' && method !== 'get' ? method.toUpperCase() : 'GET';
   if (url.startsWith('http://') || url.startsWith('https://')) return new Target(verb, url);
   if (!URL.canParse(url, base?.toString())) return undefined;
   const { protocol, href } = new URL(url, base);

@@ -18,13 +18,24 @@ export interface TransportObserver {
   readonly ordinals: Ordinals;
   /** Whether any agent may break a request. */
   breaks(): boolean;
-  /** To be called in the context in which the request was made. */
-  began(hop: Hop): void;
+  /**
+   * To be called in the context in which the request was made. Returns whether a wait of the hop's own
+   * began, which nothing but the hop's end will end.
+   */
+  began(hop: Hop): boolean;
+  /** Bookkeeping has thrown. */
+  failed(error: unknown): void;
   /** Wraps bookkeeping so that it cannot throw into the transport. */
   guard<A extends unknown[]>(fn: (...args: A) => void): (...args: A) => void;
 }
 
-const watchers = new Map<AdapterKit, { bare: BareChannels; sockets: Sockets }>();
+interface Watcher {
+  kit: AdapterKit;
+  bare: BareChannels;
+  sockets: Sockets;
+}
+
+const watchers: Watcher[] = [];
 let breakers = 0;
 let stopWatching: (() => void)[] = [];
 
@@ -46,7 +57,7 @@ function beginBareWait(
     callback: true,
   });
   if (sockets.breaks) wait.onBreak((error) => hop.abort?.(error));
-  hop.owners.push({
+  hop.addOwner({
     queued: (_hop, limit) => sockets.request(wait, limit),
     assigned(): void {
       sockets.occupy(wait, hop);
@@ -62,16 +73,24 @@ function beginBareWait(
   });
 }
 
+function failed(error: unknown): void {
+  for (const { kit } of watchers) kit.warn(`Could not follow an HTTP request: ${String(error)}`);
+}
+
 function observe(transport: TransportName, ordinals: Ordinals): TransportObserver {
   return {
     ordinals,
+    failed,
     breaks: () => breakers > 0,
-    began(hop: Hop): void {
-      for (const [kit, { bare, sockets }] of watchers) {
-        const channel = bare[transport];
-        if (!currentCall(kit)?.claim(hop, sockets) && channel)
-          beginBareWait(channel, hop, transport, sockets);
+    began(hop: Hop): boolean {
+      let isBare = false;
+      for (const { kit, bare, sockets } of watchers) {
+        const channel = currentCall(kit)?.claim(hop, sockets) ? undefined : bare[transport];
+        if (!channel) continue;
+        beginBareWait(channel, hop, transport, sockets);
+        isBare = true;
       }
+      return isBare;
     },
     guard:
       (fn) =>
@@ -79,9 +98,7 @@ function observe(transport: TransportName, ordinals: Ordinals): TransportObserve
         try {
           fn(...args);
         } catch (error) {
-          for (const kit of watchers.keys()) {
-            kit.warn(`Could not follow an HTTP request: ${String(error)}`);
-          }
+          failed(error);
         }
       },
   };
@@ -90,7 +107,7 @@ function observe(transport: TransportName, ordinals: Ordinals): TransportObserve
 /** Links the agent's calls to their hops until it closes. Each agent has one result, to fill in. */
 export function watchTransports(agent: Agent): BareChannels {
   const bare = agent.adapt('http-transports', watchers, (kit) => {
-    if (watchers.size === 0) {
+    if (watchers.length === 0) {
       const ordinals = new Ordinals();
       stopWatching = [
         watchNodeRequests(observe('node', ordinals)),
@@ -98,12 +115,13 @@ export function watchTransports(agent: Agent): BareChannels {
       ];
     }
     const channels: BareChannels = {};
-    watchers.set(kit, { bare: channels, sockets: new Sockets(agent, kit.breaks) });
+    const watcher = { kit, bare: channels, sockets: new Sockets(agent, kit.breaks) };
+    watchers.push(watcher);
     if (kit.breaks) breakers += 1;
     kit.onClose(() => {
-      watchers.delete(kit);
+      watchers.splice(watchers.indexOf(watcher), 1);
       if (kit.breaks) breakers -= 1;
-      if (watchers.size === 0) for (const stop of stopWatching.splice(0)) stop();
+      if (watchers.length === 0) for (const stop of stopWatching.splice(0)) stop();
     });
     return channels;
   });

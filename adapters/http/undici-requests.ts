@@ -1,8 +1,7 @@
 /** Follows the requests of the built-in fetch and of the undici package, which share channels. */
 
 import type { Socket } from 'node:net';
-import { createTag } from '../shared/tag.js';
-import { Hop, isRedirect } from './hop.js';
+import { Hop, hopOf, isRedirect } from './hop.js';
 import type { SocketLimit } from './socket-limit.js';
 import { subscribeAll } from './subscriptions.js';
 import type { TransportObserver } from './transport.js';
@@ -61,7 +60,7 @@ function locationIn(headers: unknown): string | undefined {
   return index < 0 ? undefined : String(headers[index + 1]);
 }
 
-function hopOf({ method, origin, path }: UndiciRequest, fallback = ''): Hop {
+function newHop({ method, origin, path }: UndiciRequest, fallback = ''): Hop {
   const authority = origin ? authorityOf(origin) : fallback;
   const hop = new Hop({ method, authority, path }, isLeavingPoolQueue);
   hop.hidesBody = true;
@@ -82,7 +81,6 @@ interface Dispatched {
 
 export function watchUndiciRequests(observer: TransportObserver): () => void {
   const { ordinals } = observer;
-  const hops = createTag<UndiciRequest, Hop>();
   // A pool's queue loses the caller's context, but the handler comes out as it went in.
   const dispatched = new WeakMap<object, Dispatched>();
 
@@ -99,7 +97,7 @@ export function watchUndiciRequests(observer: TransportObserver): () => void {
     rival?.hop.finish();
     const valid = typeof options.path === 'string' && typeof options.method === 'string';
     if (rival || !valid || leavesHttp(options) || !('onError' in handler)) return;
-    const hop = hopOf(options, limit.authority);
+    const hop = newHop(options, limit.authority);
     hop.limits = [limit];
     observer.began(hop);
     // A request that fails in the queue is published nowhere.
@@ -118,19 +116,19 @@ export function watchUndiciRequests(observer: TransportObserver): () => void {
   const unsubscribe = subscribeAll<Message>(observer, {
     // The later events run in the context of whoever opened the socket.
     'undici:request:create': ({ request }) => {
-      if (leavesHttp(request)) return;
+      if (leavesHttp(request) || hopOf(request)) return;
       const key = dispatchers.anyCapped && ownSymbol(request, 'handler');
       const entry = key ? take(Reflect.get(request, key)) : undefined;
       if (entry?.brokenBy) abortRequest(request, entry.brokenBy);
-      const hop = entry?.hop ?? hopOf(request);
+      const hop = entry?.hop ?? newHop(request);
       if (!entry) observer.began(hop);
       if (hop.owners.length === 0) return;
-      hops.set(request, hop);
+      hop.follow(request);
       if (observer.breaks()) hop.abort = (error) => abortRequest(request, error);
     },
     'undici:client:sendHeaders': ({ request, socket, headers }) => {
       // HTTP/2 has no request line, and its streams are not answered in order.
-      const hop = hops.get(request);
+      const hop = hopOf(request);
       if (leavesHttp(request) || !headers.startsWith(request.method)) {
         ordinals.abandon(socket);
         if (hop) hop.limits = undefined;
@@ -140,14 +138,14 @@ export function watchUndiciRequests(observer: TransportObserver): () => void {
     },
     'undici:request:headers': ({ request, response: { statusCode, headers } }) => {
       if (statusCode < 200) return;
-      hops.get(request)?.answer(isRedirect(statusCode) ? locationIn(headers) : undefined);
+      hopOf(request)?.answer(isRedirect(statusCode) ? locationIn(headers) : undefined);
     },
     'undici:request:trailers': ({ request }) => {
-      const hop = hops.get(request);
+      const hop = hopOf(request);
       if (hop) hop.complete = true;
       hop?.finish();
     },
-    'undici:request:error': ({ request }) => hops.get(request)?.finish(),
+    'undici:request:error': ({ request }) => hopOf(request)?.finish(),
   });
   return () => {
     unsubscribe();

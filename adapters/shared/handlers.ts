@@ -69,7 +69,7 @@ function mirrorHandling(replacement: Promise<unknown>, children: Fresh[]): void 
  * unhandled exactly when the first would have been.
  */
 export function runHandler(task: Task, fn: AnyFunction, self: unknown, args: unknown[]): unknown {
-  if (types.isAsyncFunction(fn)) return task.run(() => Reflect.apply(fn, self, args));
+  if (types.isAsyncFunction(fn)) return task.run(fn, self, args);
   let result: unknown;
   let children: Fresh[] | undefined;
   watch();

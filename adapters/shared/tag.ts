@@ -1,32 +1,11 @@
-/** The part of a WeakMap that a tag offers. */
-export interface Tag<K extends object, V> {
-  get(object: K): V | undefined;
-  set(object: K, value: V): void;
-}
-
-class Host {
+/**
+ * A subclass puts its private fields on the object that it is given, where nobody else can see them.
+ * That is a WeakMap for the hot path: V8 keeps a real one's values through a minor collection, and with
+ * them a whole request. Each use has a class of its own, since shared code would make every access slow.
+ */
+export class Tag {
   constructor(object: object) {
-    // biome-ignore lint/correctness/noConstructorReturn: a subclass then puts its private field on it
+    // biome-ignore lint/correctness/noConstructorReturn: the subclass's fields then go on it
     return object;
   }
-}
-
-/**
- * A WeakMap for the hot path, kept in a private field of each key, where nobody else can see it. V8
- * keeps a real WeakMap's values through a minor collection, and with them a whole request.
- */
-export function createTag<K extends object, V>(): Tag<K, V> {
-  return class Tagged extends Host {
-    #value: V | undefined;
-
-    static get(object: K): V | undefined {
-      return typeof object === 'object' && object !== null && #value in object
-        ? object.#value
-        : undefined;
-    }
-
-    static set(object: K, value: V): void {
-      (#value in object ? object : new Tagged(object)).#value = value;
-    }
-  };
 }

@@ -25,7 +25,9 @@ export function runTask<T>(ledger: Ledger, name: string, fn: Body<T>): Promise<T
 export function runQuorum<T>(ledger: Ledger, k: number, fns: readonly Body<T>[]): Promise<T[]> {
   const wait = new TrackedWait(ledger, `${k} of ${fns.length} tasks`);
   const parent = wait.task;
-  const children = fns.map(() => new TrackedTask(ledger, 'task', parent?.namesake ?? 'quorum', parent));
+  const children = fns.map(
+    () => new TrackedTask(ledger, 'task', parent?.namesake ?? 'quorum', parent),
+  );
   const running = new Set(children);
   const results: T[] = [];
   const errors: unknown[] = [];

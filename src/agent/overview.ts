@@ -29,7 +29,9 @@ async function describeTasks(ledger: Ledger): Promise<TaskOverview[]> {
   );
   const chosen = take(new Set([...holders, ...ledger.tasks.take(TASKS_MAX)]), TASKS_MAX);
   const tasks = new Map(
-    chosen.sort((a, b) => a.serial - b.serial).map((task) => [task, waitsOf(membersOf(task.waits))]),
+    chosen
+      .sort((a, b) => a.serial - b.serial)
+      .map((task) => [task, waitsOf(membersOf(task.waits))]),
   );
   const loose = waitsOf(ledger.looseWaits);
   const reached = { resources: [], tasks, handlers: new Map(), callers: [], claims: [] };

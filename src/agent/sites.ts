@@ -115,6 +115,7 @@ export function captureOrigin(): Trace {
 }
 
 const BURST = 500;
+const REFILL_MS = 200;
 
 /** A capture costs 20 to 100 microseconds: enough for every wait of a quiet process, and few of a busy one. */
 class Budget {
@@ -123,12 +124,10 @@ class Budget {
   /** Refusals need no look at the clock. */
   private resting = false;
 
-  constructor(private readonly refillMs: number) {}
-
   take(): boolean {
     if (this.resting) return false;
     const now = systemClock.now();
-    this.credit = Math.min(BURST, this.credit + (now - this.at) / this.refillMs) - 1;
+    this.credit = Math.min(BURST, this.credit + (now - this.at) / REFILL_MS) - 1;
     this.at = now;
     if (this.credit < 1) this.rest();
     return true;
@@ -137,15 +136,15 @@ class Budget {
   private rest(): void {
     this.resting = true;
     outsideTasks(() =>
-      systemClock.after(this.refillMs, () => {
+      systemClock.after(REFILL_MS, () => {
         this.resting = false;
       }),
     );
   }
 }
 
-const ordinary = new Budget(1000);
-const contended = new Budget(200);
+const ordinary = new Budget();
+const contended = new Budget();
 
 /** `contended`: a full resource is involved. Those have a budget that healthy traffic cannot use up. */
 export type Urgency = 'ordinary' | 'contended' | 'needed';

@@ -18,8 +18,8 @@ import type {
 } from './channel-api.js';
 import { outsideTasks } from './context.js';
 import { ChannelRecord, LaneRecord } from './ledger/channel.js';
-import { bound, type Ledger } from './ledger/ledger.js';
 import { membersOf } from './ledger/few.js';
+import { bound, type Ledger } from './ledger/ledger.js';
 import type { Recorder, Subject } from './ledger/recorder.js';
 import { isExport } from './telemetry.js';
 import { TrackedCall } from './tracked-call.js';

@@ -68,7 +68,9 @@ export class TrackedHandler extends TrackedTask implements Task {
         typeof result === 'object' &&
         result !== null &&
         (Object.getPrototypeOf(result) === NATIVE_PROMISES || isPromise(result));
-      return marked ? this.mark(result as Promise<unknown>, undefined, body === this.bodies) : result;
+      return marked
+        ? this.mark(result as Promise<unknown>, undefined, body === this.bodies)
+        : result;
     } finally {
       if (!marked) this.bodySettled();
     }

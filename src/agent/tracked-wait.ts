@@ -1,7 +1,15 @@
 import { NO_TASK } from '../protocol/entries.js';
 import { activeContext } from '../report/otel/sdk.js';
 import { Arguments } from '../util/arguments.js';
-import type { AnyFunction, Hold, Link, Resource, SharedLock, Wait, WaitOptions } from './adapter-api.js';
+import type {
+  AnyFunction,
+  Hold,
+  Link,
+  Resource,
+  SharedLock,
+  Wait,
+  WaitOptions,
+} from './adapter-api.js';
 import type { CallOptions, Channel } from './channel-api.js';
 import { type Context, contextIn, NO_ARGUMENTS, storage } from './context.js';
 import { attempt, type Label, type Ledger } from './ledger/ledger.js';

@@ -36,7 +36,7 @@ function watchedAgent() {
     };
   };
   instrumentHttp(agent);
-  const ordinals = () => received.map(({ key }) => key()?.match(/#(\d+)/)[1]);
+  const ordinals = () => received.map((request) => request.key()?.match(/#(\d+)/)[1]);
   return { agent, heard, received, addresses, ordinals };
 }
 
@@ -126,7 +126,7 @@ test('checkContinue and request share a task, and an upgrade has none', async ()
   await client.hears('/continued');
   client.socket.write(requestText('/', 'Connection: upgrade\r\nUpgrade: test\r\n'));
   await client.hears('upgraded');
-  expect(received.map(({ name }) => name())).toEqual(['GET /continued']);
+  expect(received.map((request) => request.name())).toEqual(['GET /continued']);
 });
 
 test('confirms a deadlock in an async listener', async () => {

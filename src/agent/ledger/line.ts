@@ -1,8 +1,14 @@
-/** A member's place in a line. The member keeps it, to leave by. */
-export interface Place<T> {
-  item: T | undefined;
-  previous: Place<T> | undefined;
-  next: Place<T> | undefined;
+/**
+ * A member's place in a line. The member keeps it, to leave by. A class, like all that a request
+ * makes here: V8 may come to put a literal straight into the old heap, where it pins what it points to.
+ */
+export class Place<T> {
+  next: Place<T> | undefined = undefined;
+
+  constructor(
+    public item: T | undefined,
+    public previous: Place<T> | undefined,
+  ) {}
 }
 
 /**
@@ -19,7 +25,7 @@ export class Line<T> implements Iterable<T> {
   }
 
   join(item: T): Place<T> {
-    const place: Place<T> = { item, previous: this.tail, next: undefined };
+    const place = new Place(item, this.tail);
     if (this.tail) this.tail.next = place;
     else this.head = place;
     this.tail = place;
