@@ -5,7 +5,7 @@ const TURN_MS = 2;
 const BUDGET_MS = 250;
 
 /**
- * Does optional work in short turns of the event loop, and gives up on what the budget does not cover.
+ * Works in short turns of the event loop, and stops when its budget is spent, finished or not.
  * `step` returns whether there is more. Work that fits in one turn is done at once.
  */
 export function pace(

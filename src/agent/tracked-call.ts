@@ -1,8 +1,8 @@
 import type { Link } from './adapter-api.js';
 import type { CallOptions } from './channel-api.js';
 import { contextIn } from './context.js';
+import type { Subject } from './ledger/entry.js';
 import { attempt, bound, type Label } from './ledger/ledger.js';
-import type { Subject } from './ledger/recorder.js';
 import type { TrackedChannel } from './tracked-channel.js';
 import { TrackedWait } from './tracked-wait.js';
 
@@ -99,8 +99,10 @@ export class TrackedCall extends TrackedWait {
       replied ??= { body: this.given.reply?.(outcome) };
       return replied.body;
     };
-    for (const recorder of this.ledger.recorders)
+    for (const recorder of this.ledger.recorders) {
       recorder.log(answered ? 'receive' : 'fail', this, () => this.subject(), reply);
+      if (abandoned) recorder.found(this, () => this.subject(), true);
+    }
     return abandoned || this.on.recording;
   }
 }

@@ -18,9 +18,10 @@ import type {
 } from './channel-api.js';
 import { outsideTasks } from './context.js';
 import { ChannelRecord, LaneRecord } from './ledger/channel.js';
+import type { Subject } from './ledger/entry.js';
 import { membersOf } from './ledger/few.js';
 import { bound, type Ledger } from './ledger/ledger.js';
-import type { Recorder, Subject } from './ledger/recorder.js';
+import type { Recorder } from './ledger/recorder.js';
 import { isExport } from './telemetry.js';
 import { TrackedCall } from './tracked-call.js';
 import { TrackedHandler } from './tracked-handler.js';
@@ -124,7 +125,9 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     log('send');
     return {
       settle: (accepted) => {
-        if (this.#unconfirmed.delete(subject) && !accepted) log('fail');
+        if (!this.#unconfirmed.delete(subject)) return;
+        if (!accepted) log('fail');
+        for (const recorder of this.ledger.recorders) recorder.over(subject);
       },
     };
   }
@@ -157,9 +160,15 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     if (!this.directory.has(address)) this.directory.add(address);
   }
 
-  survey(recorder: Recorder): void {
-    for (const subject of this.#unconfirmed) recorder.found(subject, subject);
-    for (const call of this.abandoned.list()) recorder.found(call, call.subject(), true);
+  *survey(recorder: Recorder): Iterable<undefined> {
+    for (const subject of [...this.#unconfirmed]) {
+      if (this.#unconfirmed.has(subject)) recorder.found(subject, () => subject);
+      yield;
+    }
+    for (const call of this.abandoned.list()) {
+      recorder.found(call, () => call.subject(), true);
+      yield;
+    }
   }
 
   #laneOf({ queue, lane = '' }: MessageOptions): LaneRecord {
@@ -181,22 +190,24 @@ export class TrackedChannel extends ChannelRecord implements Channel {
   }
 }
 
-/** Tells a new recorder of all that is under way. */
-export function survey(
+/** Tells a new recorder of all that is under way. What begins meanwhile tells the recorder itself. */
+export function* survey(
   ledger: Ledger,
   channels: readonly TrackedChannel[],
   recorder: Recorder,
-): void {
-  const found = (waits: Iterable<object>): void => {
-    for (const wait of waits) {
-      if (wait instanceof TrackedCall && wait.channel.recordsCalls)
-        recorder.found(wait, wait.subject());
+): Iterable<undefined> {
+  function* calls(waits: Iterable<object>): Iterable<undefined> {
+    for (const wait of [...waits]) {
+      if (!(wait instanceof TrackedCall) || wait.ended || !wait.channel.recordsCalls) continue;
+      recorder.found(wait, () => wait.subject());
+      yield;
     }
-  };
-  found(ledger.looseWaits);
-  for (const task of ledger.tasks) {
-    if (task instanceof TrackedHandler && task.underWay) recorder.found(task, task.subject());
-    found(membersOf(task.waits));
   }
-  for (const channel of channels) channel.survey(recorder);
+  yield* calls(ledger.looseWaits);
+  for (const task of ledger.tasks) {
+    if (task instanceof TrackedHandler && task.underWay) recorder.found(task, () => task.subject());
+    yield;
+    if (task.waits) yield* calls(membersOf(task.waits));
+  }
+  for (const channel of channels) yield* channel.survey(recorder);
 }

@@ -4,8 +4,8 @@ import type { AnyFunction, Hold, Resource } from './adapter-api.js';
 import type { ReceiveOptions, Task } from './channel-api.js';
 import { NO_ARGUMENTS, storage } from './context.js';
 import type { LaneRecord } from './ledger/channel.js';
+import type { Body, Subject } from './ledger/entry.js';
 import { attempt, bound, type Label } from './ledger/ledger.js';
-import type { Body, Subject } from './ledger/recorder.js';
 import { ResourceRecord } from './ledger/resource.js';
 import type { TaskRecord } from './ledger/task.js';
 import type { TrackedChannel } from './tracked-channel.js';
@@ -129,7 +129,7 @@ export class TrackedHandler extends TrackedTask implements Task {
     if (!this.channel.recording) return;
     for (const recorder of this.ledger.recorders) {
       // With no note, it counted as answered at the first wave. A note begun now would lack its receipt.
-      if (recorder.entries.has(this)) recorder.log('send', this, () => this.subject(), body);
+      if (recorder.has(this)) recorder.log('send', this, () => this.subject(), body);
     }
   }
 
@@ -149,6 +149,7 @@ export class TrackedHandler extends TrackedTask implements Task {
     if (this.slots) for (const hold of this.slots) hold.release();
     if (queue) (queue as TrackedQueue).active -= 1;
     if (time !== undefined) this.channel.stamp('received', time);
+    if (this.channel.recording) for (const recorder of this.ledger.recorders) recorder.over(this);
     super.finish();
   }
 }

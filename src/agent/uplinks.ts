@@ -34,7 +34,7 @@ interface Joined {
 
 export interface UplinksOwner {
   notice(notice: Notice): void;
-  survey(recorder: Recorder): void;
+  survey(recorder: Recorder): Iterable<undefined>;
   overview(query: OverviewQuery): Promise<Overview>;
   warn(message: string): void;
   fault(where: string, error: unknown): void;

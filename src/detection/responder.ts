@@ -8,6 +8,7 @@ import {
   type Unwatch,
   type Wave,
 } from '../protocol/messages.js';
+import { endsRecording } from '../protocol/slices.js';
 import { getOrCreate, trim } from '../util/collections.js';
 import { hops } from './topology.js';
 
@@ -48,9 +49,10 @@ const ENVELOPE_BYTES = 1024;
 
 /** A report that would cost the connection is left out, so its agent counts as unknown. */
 function fits(report: Report): boolean {
-  const { waits, answers, slice } = report;
+  const { waits, answers } = report;
   const entries = waits ? waits.tasks.length + waits.resources.length + waits.claims.length : 0;
-  if (!answers && !slice && entries < SMALL_READING) return true;
+  // A slice comes in pages, which are small.
+  if (!answers && entries < SMALL_READING) return true;
   return encodeWithin(report, LIMITS.messageBytes - ENVELOPE_BYTES) !== undefined;
 }
 
@@ -120,8 +122,7 @@ export class Responder {
         else if (state.status === 'serving') this.#finished(state, wave.watch);
       }
       const { slice } = wave.query;
-      if (slice?.phase === 'stop' || (slice?.phase === 'cut' && slice.last))
-        this.#watches.delete(wave.watch);
+      if (slice && endsRecording(slice)) this.#watches.delete(wave.watch);
       const report: Report = { ...this.identity, ...reading };
       const own = fits(report) ? [report] : [];
       if (route?.topology === 'ring') this.#passToken(wave, route.instances, route.reports, own);

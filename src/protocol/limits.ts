@@ -12,6 +12,9 @@ export const LIMITS = {
   /** Snapshots that an agent records at a time, and the size of each recording. */
   recordings: 64,
   recordingBytes: 12 * 1024 * 1024,
+  /** An answer about a slice comes in pages of about this size, so that none holds the event loop long. */
+  pageBytes: 128 * 1024,
+  pages: 1_000,
   /** Messages in one queue's listing. */
   listed: 10_000,
   /** Queries that one coordinator serves at a time. */

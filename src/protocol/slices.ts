@@ -64,6 +64,8 @@ export interface Listing {
   pending?: number | undefined;
   consumers?: number | undefined;
   error?: string | undefined;
+  /** Its messages follow those of the listing before it, on the previous page. */
+  continued?: boolean | undefined;
 }
 
 /** What an agent must have received before it answers the third wave. */
@@ -79,20 +81,31 @@ export type SliceQuery =
   | { phase: 'cut'; last: boolean }
   /** Reads the clock, and nothing else. */
   | { phase: 'ping' }
-  | { phase: 'stop'; expected: Expected; timeoutMs: number };
+  | { phase: 'stop'; expected: Expected; timeoutMs: number }
+  /** Asks for the next page of an answer. `last`: that answer is the recording's last. */
+  | { phase: 'more'; last: boolean };
 
+export function endsRecording(query: SliceQuery): boolean {
+  return query.phase === 'stop' || ('last' in query && query.last);
+}
+
+/** One page of an agent's answer. Most answers have one. */
 export interface SliceReading {
   /** The state at the first wave, in its answer alone. */
   variables?: Record<string, Json> | undefined;
   captures: boolean;
-  /** The events since the last wave, and every note and lane so far. */
+  /** The events since the last wave. */
   events: SliceEvent[];
-  notes: Note[];
+  /** Those that are new or have changed, each with the number by which events name it. */
+  notes: [index: number, note: Note][];
+  /** Every lane so far, on an answer's last page. */
   lanes: Lane[];
   listings: Listing[];
-  /** How many events there had been when this was answered, those of the next slice included. */
-  logged: number;
-  /** The agent's monotonic clock when the wave arrived. */
-  at: number;
+  /** How many events there had been when the listings were done, those of the next slice included. */
+  logged?: number | undefined;
+  /** On one page of each answer: the agent's monotonic clock when its slice began or ended. */
+  at?: number | undefined;
+  /** The answer goes on, in a page that a `more` wave must ask for. */
+  more?: boolean | undefined;
   error?: string | undefined;
 }

@@ -1,7 +1,8 @@
 import type { Roster } from '../detection/roster.js';
-import type { Waves } from '../detection/waves.js';
+import type { WaveResult, Waves } from '../detection/waves.js';
+import { LIMITS } from '../protocol/limits.js';
 import type { Report } from '../protocol/messages.js';
-import type { SliceQuery } from '../protocol/slices.js';
+import { endsRecording, type SliceQuery, type SliceReading } from '../protocol/slices.js';
 import type { Missing } from '../protocol/snapshot.js';
 import type { Cancel, Clock } from '../util/clock.js';
 import { getOrCreate } from '../util/collections.js';
@@ -46,44 +47,27 @@ export class SliceWaves {
     return [...this.#dropped, ...others, ...(settled ? [] : [fresh])];
   }
 
-  /** `patienceMs` is how much longer than usual an agent may take. */
-  send(slice: SliceQuery, patienceMs: number, done: (reports: Report[]) => void): void {
-    const first = slice.phase === 'start';
-    const plan = {
-      watch: this.watch,
-      follows: this.#lastWave,
-      query: { slice },
-      targets: first ? undefined : [...this.#slices.keys()],
-      patienceMs,
+  /** Calls back when every agent's answer is whole. `patienceMs` is how much longer than usual one may take. */
+  send(slice: SliceQuery, patienceMs: number, done: () => void): void {
+    const endsA = slice.phase === 'cut' && ++this.#cuts === 1;
+    const ask = (query: SliceQuery, targets: string[] | undefined, page: number): void => {
+      const plan = { watch: this.watch, follows: this.#lastWave, targets, patienceMs };
+      this.waves.start({ ...plan, query: { slice: query } }, (wave) => {
+        if (this.#cancelled) return;
+        this.#lastWave = wave.id;
+        const fault = this.#hear(wave, targets ?? [], endsA);
+        const unfinished = wave.reports.filter((report) => report.slice?.more);
+        if (fault) this.failed(new Error(fault));
+        else if (!unfinished[0]) done();
+        else if (page === LIMITS.pages) {
+          this.failed(new Error(`${unfinished[0].service} has over ${page} pages to send`));
+        } else {
+          const next = unfinished.map((report) => report.instance);
+          ask({ phase: 'more', last: endsRecording(slice) }, next, page + 1);
+        }
+      });
     };
-    this.waves.start(plan, ({ id, reports, askedAt, heardAt }) => {
-      if (this.#cancelled) return;
-      this.#lastWave = id;
-      const faulty = reports.find((report) => report.slice?.error);
-      if (faulty) {
-        this.failed(new Error(`${faulty.service} ${faulty.slice?.error}`));
-        return;
-      }
-      const answered = new Set(
-        reports.filter((report) => report.slice).map((report) => report.instance),
-      );
-      for (const { service, instance } of this.slices) {
-        if (!answered.has(instance) && this.#slices.delete(instance))
-          this.#dropped.push(silence(service, instance));
-      }
-      if (slice.phase === 'cut') this.#cuts += 1;
-      for (const report of reports) {
-        if (!report.slice) continue;
-        const trip = {
-          askedAt,
-          at: report.slice.at,
-          heardAt: heardAt.get(report.instance) as number,
-        };
-        getOrCreate(this.trips, report.instance, () => []).push(trip);
-        if (slice.phase !== 'ping') this.#add(report, slice.phase === 'cut' && this.#cuts === 1);
-      }
-      done(reports);
-    });
+    ask(slice, slice.phase === 'start' ? undefined : [...this.#slices.keys()], 1);
   }
 
   pause(clock: Clock, delayMs: number, then: () => void): void {
@@ -95,29 +79,68 @@ export class SliceWaves {
     this.#cancelled = true;
   }
 
-  #add({ instance, service, slice: reading }: Report, endsA: boolean): void {
-    if (!reading) return;
-    const { variables = {}, captures, events, notes, lanes, listings, logged } = reading;
-    const addresses = this.roster.members.get(instance)?.addresses ?? [];
-    const slice: Omit<Slice, 'addresses' | 'notes' | 'lanes'> = this.#slices.get(instance) ?? {
+  /** Takes in one wave's pages. Returns what is wrong, if the recording cannot go on. */
+  #hear(
+    { reports, askedAt, heardAt }: WaveResult,
+    asked: string[],
+    endsA: boolean,
+  ): string | undefined {
+    const silent = new Set(asked);
+    for (const report of reports) {
+      const { instance, service, slice: page } = report;
+      if (!page) continue;
+      if (page.error) return `${service} ${page.error}`;
+      silent.delete(instance);
+      const slice = this.#sliceOf(report, page);
+      if (!append(slice, page, endsA)) return `${service} sent its notes out of order`;
+      if (page.at === undefined) continue;
+      const trip = { askedAt, at: page.at, heardAt: heardAt.get(instance) as number };
+      getOrCreate(this.trips, instance, () => []).push(trip);
+    }
+    for (const instance of silent) {
+      this.#dropped.push(silence((this.#slices.get(instance) as Slice).service, instance));
+      this.#slices.delete(instance);
+    }
+    return undefined;
+  }
+
+  #sliceOf({ instance, service }: Report, { captures }: SliceReading): Slice {
+    const slice = getOrCreate(this.#slices, instance, () => ({
       instance,
       service,
+      addresses: [],
       captures,
-      variables,
+      variables: {},
       cutA: 0,
       settled: 0,
       events: [],
-      listings,
-    };
-    this.#slices.set(instance, {
-      ...slice,
-      addresses,
-      notes,
-      lanes,
-      events: slice.events.concat(events),
-      ...(endsA && { cutA: events.length, settled: logged, listings }),
-    });
+      notes: [],
+      lanes: [],
+      listings: [],
+    }));
+    slice.addresses = this.roster.members.get(instance)?.addresses ?? slice.addresses;
+    return slice;
   }
+}
+
+/** Returns false if the page skips a note. */
+function append(slice: Slice, page: SliceReading, endsA: boolean): boolean {
+  if (page.variables) slice.variables = { ...slice.variables, ...page.variables };
+  for (const event of page.events) slice.events.push(event);
+  for (const [index, note] of page.notes) {
+    if (index > slice.notes.length) return false;
+    slice.notes[index] = note;
+  }
+  if (page.lanes.length > 0) slice.lanes = page.lanes;
+  if (!endsA) return true;
+  slice.cutA = slice.events.length;
+  slice.settled = page.logged ?? slice.settled;
+  for (const listing of page.listings) {
+    const last = slice.listings.at(-1);
+    if (last?.lane !== listing.lane || !listing.continued) slice.listings.push(listing);
+    else last.messages = last.messages?.concat(listing.messages ?? []);
+  }
+  return true;
 }
 
 function silence(service: string, instance: string): Missing {

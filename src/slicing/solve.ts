@@ -86,13 +86,19 @@ export function expectedAfter(slices: readonly Slice[]): Expected {
     ends.filter(({ note }) => note.role === 'serve').map((e) => [e.note.id, e]),
   );
   const expected: Expected = { requests: [], replies: [], lanes: [] };
+  // Only an agent can await a request, and calls to anyone else may be many.
+  const addresses = new Set(slices.flatMap((slice) => slice.addresses));
   for (const { note, receivedAt, failedAt } of ends) {
     const { role, id, address, stage } = note;
     if (role !== 'call' || id === undefined || receivedAt !== NEVER) continue;
     const serve = serves.get(id);
     if (serve ? serve.sentAt !== NEVER : stage === 'answered') {
       if (failedAt === NEVER) expected.replies.push(id);
-    } else if (address !== undefined && (serve?.receivedAt ?? NEVER) === NEVER) {
+    } else if (
+      address !== undefined &&
+      addresses.has(address) &&
+      (serve?.receivedAt ?? NEVER) === NEVER
+    ) {
       expected.requests.push({ id, address });
     }
   }

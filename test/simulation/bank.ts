@@ -56,7 +56,7 @@ export class Bank {
       const { http, jobs, pipes } = this.branches.find(
         (branch) => branch.name === ledger.instance,
       )!;
-      survey(ledger, [http, jobs, pipes], recorder);
+      return survey(ledger, [http, jobs, pipes], recorder);
     };
     if (!options.means.includes('job')) return;
     for (const branch of this.branches)
@@ -105,7 +105,7 @@ export class Bank {
     const [out, back] = means === 'response' ? [0, 5] : [5, 0];
     const key = `call ${this.#ids++}`;
     const content = () => 'POST /transfer';
-    let [connected, answered] = [false, false];
+    let [connected, answered, hungUp] = [false, false, false];
     this.#add(from, -out);
     const call = from.http.call({ label: 'transfer', body: () => out, reply: () => back, content });
     call.link({
@@ -119,12 +119,19 @@ export class Bank {
         return this.#add(from, out);
       }
       connected = true;
-      if (means === 'aborted') this.#later(() => call.end());
+      if (means === 'aborted') {
+        this.#later(() => {
+          call.end();
+          this.#later(() => (hungUp = true), 0.3);
+        });
+      }
       this.#later(() => {
+        // As an HTTP handler does, it counts as answered once its caller has hung up.
         const task = to.http.receive({
           name: 'transfer',
           key: () => key,
           body: () => out,
+          answered: () => hungUp,
           content,
         });
         this.#add(to, out);

@@ -18,6 +18,8 @@ export interface ClusterOptions extends Pick<InitiatorOptions, 'topology' | 'rea
   initiators?: number;
   /** The longest that a control message takes. Each draws its own delay, so they overtake freely. */
   delayMs: number;
+  /** Agents answer about slices in tiny pages, and pause at any step while the application runs on. */
+  paced?: boolean;
   /** Breaks the detector on purpose, to show that the oracle notices. */
   ignoreDirtyBits?: boolean;
 }
@@ -75,7 +77,7 @@ export class Cluster {
   readonly sent: { type: string; to: string | undefined; watch?: string; evaluation: number }[] =
     [];
   onIncident: (incident: Incident) => void = () => {};
-  onSurvey: (ledger: Ledger, recorder: Recorder) => void = () => {};
+  onSurvey: (ledger: Ledger, recorder: Recorder) => Iterable<undefined> = () => [];
   onSecondWave: (instance: string) => void = () => {};
   readonly #unserved = new Map<string | undefined, { evaluation: number }[]>();
 
@@ -141,6 +143,10 @@ export class Cluster {
       ...sourceOptions(instance, clock),
       relevant: (watch) => responder.relevant(watch),
       survey: (recorder) => this.onSurvey(ledger, recorder),
+      ...(this.options.paced && {
+        pageBytes: random.pick([1, 1500, 20_000]),
+        pace: (step, done) => this.#pace(step, done),
+      }),
       explain: (reached, done) => {
         const waits = [...reached.tasks.values()].flatMap((list) => list ?? []);
         const seen = new Map(waits.map((wait) => [wait, this.awaited.get(wait)]));
@@ -155,6 +161,14 @@ export class Cluster {
     });
     seat.sessions.set(instance, { responder, source });
     seat.initiator.join({ ...identity, addresses, rejoining: clock.now() > 0 });
+  }
+
+  #pace(step: () => boolean, done: () => void) {
+    const { clock, random } = this;
+    let more = step();
+    while (more && !random.chance(0.1)) more = step();
+    if (!more || random.chance(0.05)) done();
+    else clock.after(random.delay(3), () => this.#pace(step, done));
   }
 
   disconnect(seat: Seat, instance: string) {

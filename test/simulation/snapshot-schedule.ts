@@ -22,6 +22,7 @@ export function runSnapshotSchedule(seed: number, overrides: Overrides = {}) {
     means: random.times(1, 4, () => random.pick(MEANS)),
     cut: random.pick(['latest', 'earliest'] as const),
     snapshots: 2,
+    paced: random.chance(0.5),
     ...overrides,
   };
   const cluster = new Cluster(random, options);

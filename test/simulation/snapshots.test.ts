@@ -30,6 +30,7 @@ test.each([
       means: ['fifo'],
       snapshots: 1,
       stepMs: 10,
+      paced: false,
     });
     // A lane whose first message is still on its way makes the snapshot start again.
     const attempts = new Set(cluster.sent.flatMap(({ watch }) => watch ?? [])).size;

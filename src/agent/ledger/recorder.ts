@@ -1,31 +1,11 @@
 import { LIMITS, shorten } from '../../protocol/limits.js';
-import type { Captured, Lane, Note, SliceEvent } from '../../protocol/slices.js';
+import type { Captured, Lane, SliceEvent } from '../../protocol/slices.js';
 import type { Json } from '../../protocol/state.js';
 import { getOrCreate } from '../../util/collections.js';
 import { digest } from '../../util/digest.js';
 import type { LaneRecord } from './channel.js';
-import { attempt, type Label, type Ledger, textOf } from './ledger.js';
-
-/** A body, or a promise of one. Null if there is none, and undefined if it cannot be had. */
-export type Body = (() => unknown) | undefined;
-
-/** One end of a call or message, while it is under way. Its functions are called only when recording. */
-export interface Subject {
-  readonly role: Note['role'];
-  readonly channel: string;
-  readonly name: Label;
-  readonly lane?: LaneRecord | undefined;
-  readonly ordinal?: number | undefined;
-  readonly time?: number | undefined;
-  readonly body?: Body;
-  id?(): string | undefined;
-  content?(): string | Uint8Array | undefined;
-  address?(): string | undefined;
-  answered?(): boolean;
-  redirected?(): boolean;
-  /** Nothing more will be learnt of it. */
-  settled?(): boolean;
-}
+import { type Body, Entry, type Subject } from './entry.js';
+import { attempt, type Ledger, textOf } from './ledger.js';
 
 export interface CaptureInput {
   body: unknown;
@@ -43,54 +23,80 @@ export interface RecorderOptions {
     | undefined;
 }
 
-export interface Entry {
-  readonly index: number;
-  readonly subject: Subject;
-  readonly note: Note;
-  /** The events that it has had, before the first wave or since. */
-  sent: boolean;
-  received: boolean;
+/** About what an event takes in a control message. */
+const EVENT_BYTES = 80;
+
+export function bytesOf(event: SliceEvent): number {
+  const isLarge = event.type === 'set' && typeof event.value !== 'number';
+  return EVENT_BYTES + (isLarge ? JSON.stringify(event.value).length : 0);
 }
 
-/** About what each takes in a control message. */
-const EVENT_BYTES = 80;
-const NOTE_BYTES = 250;
+function isSender({ role }: Subject): boolean {
+  return role === 'call' || role === 'send';
+}
 
-/** The log of one snapshot at one agent. It exists only from the first wave to the last. */
+/**
+ * The log of one snapshot at one agent. It exists only from the first wave to the last.
+ *
+ * Noting all that is under way may take many turns of the event loop. So it first surveys: it logs no
+ * event, and keeps its notes to those that are under way. The first wave takes effect at `begin`.
+ */
 export class Recorder {
   readonly events: SliceEvent[] = [];
-  readonly entries = new Map<object, Entry>();
+  /** In order of their index. */
+  entries: Entry[] = [];
+  readonly #byKey = new Map<object, Entry>();
   readonly #lanes = new Map<LaneRecord, { sent: number; received: number }>();
+  /** The lanes of its notes, which may have closed since. */
+  readonly #noted = new Set<LaneRecord>();
   /** Payloads that are still being read. */
   capturing = 0;
   /** After the third wave has come, only deliveries are of interest. */
   draining = false;
   error: string | undefined;
+  #surveying = true;
   #bytes = 0;
 
   constructor(
     private readonly ledger: Ledger,
     private readonly options: RecorderOptions,
-  ) {
-    for (const lane of ledger.lanes)
-      this.#lanes.set(lane, { sent: lane.sent, received: lane.received });
+  ) {}
+
+  has(key: object): boolean {
+    return this.#byKey.has(key);
   }
 
-  /** Notes something that was under way at the first wave. */
-  found(key: object, subject: Subject, abandoned = false): void {
-    const entry = this.#entry(key, () => subject);
-    this.learn(entry);
+  /** While surveying: notes something that is under way. */
+  found(key: object, describe: () => Subject, abandoned = false): void {
+    if (!this.#surveying || this.error || this.#byKey.has(key)) return;
+    const entry = this.#entry(key, describe);
+    entry.learn();
     entry.note.earlier = true;
     if (abandoned) entry.note.abandoned = true;
-    if (subject.role === 'call' || subject.role === 'send') {
+    if (isSender(entry.subject)) {
       entry.sent = true;
-      this.#capture(entry, 'payload', subject.body);
+      this.#capture(entry, 'payload', entry.subject.body);
     } else entry.received = true;
   }
 
+  /** While surveying: it is no longer under way. */
+  over(key: object): void {
+    if (!this.#surveying) return;
+    this.#bytes -= this.#byKey.get(key)?.bytes ?? 0;
+    this.#byKey.delete(key);
+  }
+
+  begin(): void {
+    this.#surveying = false;
+    this.entries = [...this.#byKey.values()];
+    for (let index = 0; index < this.entries.length; index++)
+      (this.entries[index] as Entry).index = index;
+    for (const lane of this.ledger.lanes)
+      this.#lanes.set(lane, { sent: lane.sent, received: lane.received });
+  }
+
   set(name: string, value: Json): void {
-    if (this.draining) return;
-    this.#bytes += typeof value === 'number' ? 0 : JSON.stringify(value).length;
+    if (this.draining || this.#surveying) return;
     this.#push({
       type: 'set',
       name,
@@ -102,7 +108,11 @@ export class Recorder {
 
   /** `reply` is the body of a response. */
   log(type: 'send' | 'receive' | 'fail', key: object, describe: () => Subject, reply?: Body): void {
-    if (this.error || (type !== 'receive' && this.draining && !this.entries.has(key))) return;
+    if (this.error || (type !== 'receive' && this.draining && !this.has(key))) return;
+    if (this.#surveying) {
+      this.#survey(type, key, describe);
+      return;
+    }
     const entry = this.#entry(key, describe);
     const { role, body } = entry.subject;
     if (type !== 'fail') {
@@ -112,27 +122,12 @@ export class Recorder {
       const isReply = role === (type === 'send' ? 'serve' : 'call');
       this.#capture(entry, isReply ? 'reply' : 'payload', isReply ? reply : body);
     }
-    this.learn(entry);
+    entry.learn();
     this.#push({ type, note: entry.index, turn: this.options.turn(), at: this.ledger.clock.now() });
   }
 
-  /** Ids come late and go with their connection, so each is kept from the first time it is seen. */
-  learn({ subject, note }: Entry): void {
-    note.id ??= attempt(() => subject.id?.());
-    note.address ??= attempt(() => subject.address?.());
-    if (attempt(() => subject.redirected?.())) note.redirected = true;
-  }
-
-  notes(): Note[] {
-    return [...this.entries.values()].map((entry) => {
-      this.learn(entry);
-      return { ...entry.note };
-    });
-  }
-
   lanes(): Lane[] {
-    const lanes = new Set([...this.#lanes.keys(), ...this.ledger.lanes]);
-    for (const { subject } of this.entries.values()) if (subject.lane) lanes.add(subject.lane);
+    const lanes = new Set([...this.#lanes.keys(), ...this.ledger.lanes, ...this.#noted]);
     return [...lanes].map((lane) => ({
       lane: lane.key,
       name: lane.name,
@@ -147,22 +142,34 @@ export class Recorder {
   }
 
   /** Captures a body that has no note, such as one that a broker has listed. */
-  capture(input: CaptureInput, done: (payload: Captured | undefined) => void): void {
+  capture(input: CaptureInput, done: (payload: Captured | undefined, bytes: number) => void): void {
     if (!this.options.capture || input.body === undefined) return;
     this.capturing += 1;
     this.options.capture(input, (payload) => {
+      const bytes = JSON.stringify(payload ?? 0).length;
       this.capturing -= 1;
-      this.#bytes += JSON.stringify(payload ?? 0).length;
+      this.#bytes += bytes;
       this.#check();
-      done(payload);
+      done(payload, bytes);
     });
   }
 
+  /** An end's first event begins it, unless that is all there is to it, and its second ends it. */
+  #survey(type: 'send' | 'receive' | 'fail', key: object, describe: () => Subject): void {
+    if (type === 'fail' || this.has(key)) {
+      this.over(key);
+      return;
+    }
+    const subject = describe();
+    if (isSender(subject) === (type === 'send') && subject.settled?.() !== true)
+      this.found(key, () => subject);
+  }
+
   #entry(key: object, describe: () => Subject): Entry {
-    return getOrCreate(this.entries, key, () => {
+    return getOrCreate(this.#byKey, key, () => {
       const subject = describe();
       const { role, channel, lane, ordinal, time } = subject;
-      const content = attempt(() => subject.content?.());
+      const content = attempt(subject.content);
       const hash =
         content === undefined ? undefined : digest([Buffer.from(content).toString('latin1')]);
       const note = {
@@ -174,24 +181,28 @@ export class Recorder {
         time,
         hash,
       };
-      this.#bytes += NOTE_BYTES + note.name.length;
+      const entry = new Entry(subject, note);
+      if (!this.#surveying) entry.index = this.entries.push(entry) - 1;
+      if (lane) this.#noted.add(lane);
+      this.#bytes += entry.bytes;
       this.#check();
-      return { index: this.entries.size, subject, note, sent: false, received: false };
+      return entry;
     });
   }
 
-  #capture({ note }: Entry, field: 'payload' | 'reply', body: Body): void {
+  #capture(entry: Entry, field: 'payload' | 'reply', body: Body): void {
     if (!this.options.capture) return;
-    const { role, channel, name } = note;
+    const { role, channel, name } = entry.note;
     const kind =
       field === 'reply' ? 'response' : role === 'call' || role === 'serve' ? 'request' : 'message';
-    this.capture({ body: attempt(body), kind, channel, name }, (payload) => {
-      note[field] = payload;
+    this.capture({ body: attempt(body), kind, channel, name }, (payload, bytes) => {
+      entry.bytes += bytes;
+      entry.amend(field, payload);
     });
   }
 
   #push(event: SliceEvent): void {
-    this.#bytes += EVENT_BYTES;
+    this.#bytes += bytesOf(event);
     this.#check();
     if (!this.error) this.events.push(event);
   }
