@@ -22,9 +22,9 @@ const STACK_SHOWN = 8;
 /** One awaited wait is enough to pin a task, so the rest of a large fan-out goes unseen. */
 const WAITS_PER_TASK = 64;
 /** Captures run in short turns, and stop in time for the wave's deadline. */
-const TURN_MS = 3;
+const TURN_MS = 1.5;
 const BUDGET_MS = 500;
-const CAPTURES_PER_STEP = 8;
+const CAPTURES_PER_STEP = 4;
 
 let markersNamed = 0;
 

@@ -7,12 +7,17 @@ import { gatherEvidence } from './await-chains.js';
 import { membersOf } from './ledger/few.js';
 import { type Ledger, textOf } from './ledger/ledger.js';
 import type { ResourceRecord } from './ledger/resource.js';
-import type { WaitRecord } from './ledger/task.js';
+import type { TaskRecord, WaitRecord } from './ledger/task.js';
 
 const RESOURCES_MAX = 200;
 const TASKS_MAX = 1000;
-const TASKS_PER_TURN = 250;
+const TASKS_PER_TURN = 100;
 const WAITS_MAX = 20;
+
+/** A dump is no verdict, so it need not be read in one step. */
+function nextTurn(): Promise<void> {
+  return new Promise(defer);
+}
 
 function waitsOf(waits: Iterable<WaitRecord>): WaitRecord[] {
   return take(waits, WAITS_MAX).filter((wait) => !wait.delegated);
@@ -28,11 +33,11 @@ async function describeTasks(ledger: Ledger): Promise<TaskOverview[]> {
     holds.take(TASKS_MAX).flatMap((h) => h.task ?? []),
   );
   const chosen = take(new Set([...holders, ...ledger.tasks.take(TASKS_MAX)]), TASKS_MAX);
-  const tasks = new Map(
-    chosen
-      .sort((a, b) => a.serial - b.serial)
-      .map((task) => [task, waitsOf(membersOf(task.waits))]),
-  );
+  const tasks = new Map<TaskRecord, WaitRecord[]>();
+  for (const task of chosen.sort((a, b) => a.serial - b.serial)) {
+    tasks.set(task, waitsOf(membersOf(task.waits)));
+    if (tasks.size % TASKS_PER_TURN === 0) await nextTurn();
+  }
   const loose = waitsOf(ledger.looseWaits);
   const reached = { resources: [], tasks, handlers: new Map(), callers: [], claims: [] };
   const evidence = await gatherEvidence(reached, ledger.clock.now, loose);
@@ -47,6 +52,7 @@ async function describeTasks(ledger: Ledger): Promise<TaskOverview[]> {
     }));
   const list: TaskOverview[] = [];
   for (const [task, waits] of tasks) {
+    if (list.length % TASKS_PER_TURN === 0) await nextTurn();
     list.push({
       id: ledger.idOf(task),
       name: textOf(task.name),
@@ -56,8 +62,6 @@ async function describeTasks(ledger: Ledger): Promise<TaskOverview[]> {
       holds: take(membersOf(task.holds), WAITS_MAX).map(({ resource }) => nameOf(resource)),
       waits: describe(waits),
     });
-    // A dump is no verdict, so it need not be read in one step.
-    if (list.length % TASKS_PER_TURN === 0) await new Promise<void>(defer);
   }
   if (loose.length === 0) return list;
   return [
@@ -96,5 +100,7 @@ export async function overviewOf(
       };
     });
   const tasks = query.tasks ? await describeTasks(ledger) : [];
+  // Encoding a long list is a turn's work by itself.
+  if (tasks.length > TASKS_PER_TURN) await nextTurn();
   return { resources, resourceCount: all.length, tasks, taskCount: ledger.tasks.size };
 }

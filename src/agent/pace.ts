@@ -1,6 +1,6 @@
 import { defer } from '../transport/system-clock.js';
 
-const TURN_MS = 2;
+const TURN_MS = 1;
 /** Leaves a wave the rest of its second. */
 const BUDGET_MS = 250;
 

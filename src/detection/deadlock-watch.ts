@@ -51,6 +51,8 @@ function examine(picture: Picture, free: readonly number[]): { found: Finding[];
  */
 export class DeadlockWatch implements Watch {
   #keys = new Set<string>();
+  /** Keys that came with requests, for the next evaluation. */
+  readonly #suggested = new Set<string>();
   #explained = false;
   /** The second wave names a key about which the first has not settled who answers to it. */
   #searching = false;
@@ -64,7 +66,14 @@ export class DeadlockWatch implements Watch {
     private readonly signals?: () => Signal[],
   ) {}
 
+  /** Like scouting it only adds keys, and so changes no verdict. */
+  suggest(keys: readonly string[]): void {
+    for (const key of keys) if (this.#suggested.size < LIMITS.keys) this.#suggested.add(key);
+  }
+
   first(requesters: ReadonlySet<string>): ReturnType<Watch['first']> {
+    for (const key of this.#suggested) if (this.#keys.size < LIMITS.keys) this.#keys.add(key);
+    this.#suggested.clear();
     const query = this.#query(false);
     for (const instance of requesters) this.#suspects.add(instance);
     for (const instance of this.#suspects) {

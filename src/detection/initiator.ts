@@ -44,6 +44,7 @@ export class Initiator {
   readonly roster: Roster;
   readonly #waves: Waves;
   readonly #book: IncidentBook;
+  readonly #watch: DeadlockWatch;
   readonly #deadlocks: Evaluator;
   readonly #queries = new Map<string, { evaluator: Evaluator; listener: WatchListener }>();
   readonly #recordings = new Set<(error: Error) => void>();
@@ -55,10 +56,10 @@ export class Initiator {
     this.roster = new Roster(clock);
     this.#waves = new Waves(this.roster, options);
     this.#book = new IncidentBook(clock, this.roster, (entry) => this.#announce(entry));
-    const watch = new DeadlockWatch(this.roster, this.#book, reach, options.signals);
+    this.#watch = new DeadlockWatch(this.roster, this.#book, reach, options.signals);
     this.#deadlocks = new Evaluator(
       DEADLOCK_WATCH,
-      watch,
+      this.#watch,
       this.#waves,
       clock,
       algorithm,
@@ -107,6 +108,7 @@ export class Initiator {
         this.#waves.receive(message);
         break;
       case 'request':
+        this.#watch.suggest(message.keys ?? []);
         if (message.watch === DEADLOCK_WATCH) this.#deadlocks.request([instance]);
         else this.#queries.get(message.watch)?.evaluator.requestFrom(instance);
         break;

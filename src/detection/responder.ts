@@ -20,6 +20,8 @@ export interface Source {
    */
   read(wave: Wave, since: number | undefined, done: ReadDone): void;
   forget(watch: string): void;
+  /** The keys of some calls that the holders of contended resources wait for. */
+  leads?(): string[] | undefined;
 }
 export type ReadDone = (reading: Reading, version: number) => void;
 
@@ -76,7 +78,8 @@ export class Responder {
     state.pending = state.status !== 'idle';
     if (state.pending) return;
     state.status = 'asked';
-    this.send(undefined, { type: 'request', watch });
+    const keys = watch === DEADLOCK_WATCH ? this.source.leads?.() : undefined;
+    this.send(undefined, { type: 'request', watch, keys });
   }
 
   receive(from: string | undefined, message: Wave | Reply | Unwatch): void {

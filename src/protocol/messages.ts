@@ -67,6 +67,8 @@ export interface Reply {
 export interface Request {
   type: 'request';
   watch: string;
+  /** The calls that its holders wait for, which saves the wave that would have found them. */
+  keys?: string[] | undefined;
 }
 
 export interface Listening {

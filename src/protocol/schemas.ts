@@ -209,7 +209,7 @@ export const toCoordinator: Schema<ToCoordinator> = v.variant('type', [
   v.object({ type: v.literal('ask'), id: count, settings: snapshotSettings }),
   v.object({ type: v.literal('goodbye'), tallies, disabled: v.optional(flag) }),
   reply,
-  v.object({ type: v.literal('request'), watch: id }),
+  v.object({ type: v.literal('request'), watch: id, keys: v.optional(ids) }),
   v.object({ type: v.literal('listening'), addresses }),
 ]);
 

@@ -1,5 +1,6 @@
 import { ALIAS_KEY, type Alias, CALLER_KEY } from '../../protocol/entries.js';
 import { getOrCreate } from '../../util/collections.js';
+import type { Link } from '../adapter-api.js';
 import { HandlerIndex } from './handler-index.js';
 import { attempt, type Ledger } from './ledger.js';
 import type { TaskRecord, WaitRecord } from './task.js';
@@ -33,16 +34,6 @@ export function aliasesOfCall({ call, task }: WaitRecord): Alias[] | undefined {
   return aliases?.sort((a, b) => Number(b.exact) - Number(a.exact));
 }
 
-function findCallers(ledger: Ledger, keys: ReadonlySet<string>, callers: string[]): void {
-  const note = (key: string | undefined): void => {
-    if (keys.has(CALLER_KEY + key)) callers.push(CALLER_KEY + key);
-  };
-  for (const { call } of ledger.linked) {
-    note(attempt(() => call?.key()));
-    for (const { key } of attempt(() => call?.aliases?.()) ?? []) note(ALIAS_KEY + key);
-  }
-}
-
 function keysOfTask(task: TaskRecord): string[] | undefined {
   if (!task.serving?.key) return [];
   task.key ??= attempt(() => task.serving?.key?.());
@@ -64,40 +55,75 @@ function indexOf(ledger: Ledger, kind: 'keys' | 'aliases'): HandlerIndex {
   return index;
 }
 
-function asksByAlias(keys: ReadonlySet<string>): boolean {
-  return [...keys].some((key) => key.startsWith(CALLER_KEY));
-}
-
 /**
- * Works out handlers' keys ahead of a reading, which must be one step and so should find them ready.
- * Each call of the result does a few, and returns whether there are more.
+ * The handlers and calls that answer to one wave's keys. A reading must be one step, so `warm` does
+ * beforehand what it can, a little at each call.
  */
-export function keyWarmer(ledger: Ledger, keys: ReadonlySet<string>): () => boolean {
-  const indexes = [
-    indexOf(ledger, 'keys'),
-    ...(asksByAlias(keys) ? [indexOf(ledger, 'aliases')] : []),
-  ];
-  return () => indexes.some((index) => index.warm(KEYS_PER_STEP));
+export class KeySearch {
+  readonly #byAlias: boolean;
+  readonly #nextLinked: () => WaitRecord | undefined;
+  /** The linked calls that have a caller key of the wave, or lack a name that may turn out one. */
+  readonly #candidates = new Set<WaitRecord>();
+
+  constructor(
+    private readonly ledger: Ledger,
+    readonly keys: ReadonlySet<string>,
+  ) {
+    this.#byAlias = [...keys].some((key) => key.startsWith(CALLER_KEY));
+    this.#nextLinked = ledger.linked.cursor();
+  }
+
+  /** Returns whether there is more to do. */
+  readonly warm = (): boolean => {
+    if (indexOf(this.ledger, 'keys').warm(KEYS_PER_STEP)) return true;
+    if (!this.#byAlias) return false;
+    return indexOf(this.ledger, 'aliases').warm(KEYS_PER_STEP) || this.#sift(KEYS_PER_STEP);
+  };
+
+  find(): Handlers {
+    const { ledger, keys } = this;
+    const found: Handlers = { handlers: new Map(), callers: [] };
+    if (keys.size === 0) return found;
+    const byKey = indexOf(ledger, 'keys').complete();
+    for (const key of keys)
+      for (const task of byKey(key)) if (isOpen(task)) found.handlers.set(task, []);
+    if (!this.#byAlias) return found;
+
+    const byAlias = indexOf(ledger, 'aliases').complete();
+    for (const alias of keys) {
+      for (const task of byAlias(alias).slice(0, LOOK_ALIKES_MAX)) {
+        if (isOpen(task)) getOrCreate(found.handlers, task, () => []).push(alias);
+        // One that has answered may be the true handler, so the alias is not unique.
+        else found.callers.push(CALLER_KEY + alias);
+      }
+    }
+    this.#sift(Infinity);
+    for (const { call } of this.#candidates) {
+      for (const key of call ? callerKeysOf(call) : [])
+        if (key !== undefined && keys.has(key)) found.callers.push(key);
+    }
+    return found;
+  }
+
+  #sift(count: number): boolean {
+    for (let left = count; left > 0; left--) {
+      const wait = this.#nextLinked();
+      if (!wait) return false;
+      const names = callerKeysOf(wait.call as Link);
+      if (names.some((key) => key === undefined || this.keys.has(key))) this.#candidates.add(wait);
+    }
+    return true;
+  }
 }
 
-export function findHandlers(ledger: Ledger, keys: ReadonlySet<string>): Handlers {
-  const found: Handlers = { handlers: new Map(), callers: [] };
-  if (keys.size === 0) return found;
-  const isOpen = ({ serving }: TaskRecord): boolean =>
-    !serving?.answered || attempt(() => serving.answered?.()) === false;
-  const byKey = indexOf(ledger, 'keys').complete();
-  for (const key of keys)
-    for (const task of byKey(key)) if (isOpen(task)) found.handlers.set(task, []);
-  if (!asksByAlias(keys)) return found;
+function isOpen({ serving }: TaskRecord): boolean {
+  return !serving?.answered || attempt(() => serving.answered?.()) === false;
+}
 
-  const byAlias = indexOf(ledger, 'aliases').complete();
-  for (const alias of keys) {
-    for (const task of byAlias(alias).slice(0, LOOK_ALIKES_MAX)) {
-      if (isOpen(task)) getOrCreate(found.handlers, task, () => []).push(alias);
-      // One that has answered may be the true handler, so the alias is not unique.
-      else found.callers.push(CALLER_KEY + alias);
-    }
-  }
-  findCallers(ledger, keys, found.callers);
-  return found;
+/** Undefined stands for names that are not known yet. */
+function callerKeysOf(call: Link): (string | undefined)[] {
+  const key = attempt(() => call.key());
+  const aliases = attempt(() => call.aliases?.())?.map((a) => CALLER_KEY + ALIAS_KEY + a.key);
+  const unnamed = call.aliases && !aliases?.length ? [undefined] : [];
+  return [key === undefined ? undefined : CALLER_KEY + key, ...(aliases ?? []), ...unnamed];
 }

@@ -8,7 +8,9 @@ import type { TaskRecord } from './task.js';
 export class HandlerIndex {
   /** When a wave last used it. */
   usedAt = 0;
-  readonly #fresh: Set<TaskRecord>;
+  /** Over the tasks that were there before it. */
+  #earlier: Iterator<TaskRecord> | undefined;
+  readonly #fresh = new Set<TaskRecord>();
   /** Handlers whose name is not known yet, to be tried again by each wave. */
   readonly #nameless = new Set<TaskRecord>();
   readonly #byName = new Map<string, TaskRecord[]>();
@@ -18,8 +20,7 @@ export class HandlerIndex {
     tasks: Iterable<TaskRecord>,
     private readonly namesOf: (task: TaskRecord) => readonly string[] | undefined,
   ) {
-    this.#fresh = new Set();
-    for (const task of tasks) if (task.kind === 'handler' && !task.ended) this.#fresh.add(task);
+    this.#earlier = tasks[Symbol.iterator]();
   }
 
   add(task: TaskRecord): void {
@@ -40,15 +41,25 @@ export class HandlerIndex {
   /** Indexes up to `count` new handlers, and returns whether there are more. */
   warm(count: number): boolean {
     let left = count;
+    while (this.#earlier) {
+      if (left-- === 0) return true;
+      const { done, value: task } = this.#earlier.next();
+      if (done) this.#earlier = undefined;
+      else if (task.kind === 'handler' && !task.ended) this.#index(task);
+    }
     for (const task of this.#fresh) {
       if (left-- === 0) return true;
-      this.#fresh.delete(task);
-      const names = this.namesOf(task);
-      if (!names) this.#nameless.add(task);
-      else this.#names.set(task, names);
-      for (const name of names ?? []) getOrCreate(this.#byName, name, () => []).push(task);
+      this.#index(task);
     }
     return false;
+  }
+
+  #index(task: TaskRecord): void {
+    this.#fresh.delete(task);
+    const names = this.namesOf(task);
+    if (!names) this.#nameless.add(task);
+    else this.#names.set(task, names);
+    for (const name of names ?? []) getOrCreate(this.#byName, name, () => []).push(task);
   }
 
   /** Brings it up to date, and gives the way to look up handlers, oldest first. */

@@ -54,6 +54,8 @@ export class Ledger {
   lastRead = 0;
   /** Tasks that are running, or have ended and left a wait behind. */
   readonly tasks = new Line<TaskRecord>();
+  /** Those of them that a wave has reached. */
+  readonly attended = new Set<TaskRecord>();
   /** Waits begun outside any task. */
   readonly looseWaits = new Set<WaitRecord>();
   /** Waits that are linked to a handler. */
@@ -125,7 +127,7 @@ export class Ledger {
   }
 }
 
-/** Those of the tasks' pending waits that have these ids. */
+/** The pending waits that have these ids, which a wave must have reported. */
 export function waitsWith(ledger: Ledger, ids: readonly string[]): WaitRecord[] {
   const prefix = `${ledger.instance}:`;
   const own = ids.filter((id) => id.startsWith(prefix));
@@ -135,6 +137,6 @@ export function waitsWith(ledger: Ledger, ids: readonly string[]): WaitRecord[] 
   const look = (wait: WaitRecord): void => {
     if (wanted.has(wait.serial)) found.push(wait);
   };
-  for (const { waits } of ledger.tasks) anyOf(waits, look);
+  for (const { waits } of ledger.attended) anyOf(waits, look);
   return found;
 }

@@ -41,7 +41,8 @@ export class Line<T> implements Iterable<T> {
     else this.head = next;
     if (next) next.previous = previous;
     else this.tail = previous;
-    place.item = place.previous = place.next = undefined;
+    // `previous` stays, for a cursor that is here.
+    place.item = place.next = undefined;
     this.size -= 1;
   }
 
@@ -57,8 +58,27 @@ export class Line<T> implements Iterable<T> {
     return items;
   }
 
-  /** Goes over a copy, so members may join and leave meanwhile. */
-  [Symbol.iterator](): Iterator<T> {
-    return this.take(Infinity).values();
+  /**
+   * Each call of the result gives the next member, or undefined until another joins. Members may join
+   * and leave between the calls.
+   */
+  cursor(): () => T | undefined {
+    let at: Place<T> | undefined;
+    return () => {
+      while (at && at.item === undefined) at = at.previous;
+      const next = at ? at.next : this.head;
+      at = next ?? at;
+      return next?.item;
+    };
+  }
+
+  /** Covers all that were members at its start and still are. It ends, however many join. */
+  *[Symbol.iterator](): Iterator<T> {
+    const next = this.cursor();
+    for (let left = this.size; left > 0; left--) {
+      const item = next();
+      if (item === undefined) return;
+      yield item;
+    }
   }
 }

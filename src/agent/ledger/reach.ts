@@ -1,6 +1,7 @@
 import { LOCK_KEY } from '../../protocol/entries.js';
 import { LIMITS } from '../../protocol/limits.js';
-import { findHandlers, type Handlers } from './call-keys.js';
+import { take } from '../../util/collections.js';
+import type { Handlers, KeySearch } from './call-keys.js';
 import { countOf, membersOf } from './few.js';
 import { attempt, type Ledger } from './ledger.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
@@ -14,6 +15,8 @@ export interface Reached extends Handlers {
   claims: [key: string, hold: HoldRecord][];
 }
 
+const LEADS_MAX = 64;
+
 function findClaims(ledger: Ledger, keys: ReadonlySet<string>): Reached['claims'] {
   const claims: Reached['claims'] = [];
   if (ledger.claims.size === 0) return claims;
@@ -26,8 +29,9 @@ function findClaims(ledger: Ledger, keys: ReadonlySet<string>): Reached['claims'
   return claims;
 }
 
-/** Walks from the holders of contended resources, and from whoever `keys` name, to their children. */
-export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
+/** Walks from the holders of contended resources, and from whoever the search finds, to their children. */
+export function reach(ledger: Ledger, search: KeySearch): Reached {
+  const { keys } = search;
   const resources: ResourceRecord[] = [];
   const found = new Set<TaskRecord>();
   let budget: number = LIMITS.entries;
@@ -39,7 +43,7 @@ export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
     resources.push(resource);
     for (const { task } of resource.holds) if (task) found.add(task);
   }
-  const { handlers, callers } = findHandlers(ledger, keys);
+  const { handlers, callers } = search.find();
   for (const task of handlers.keys()) found.add(task);
   const claims = findClaims(ledger, keys);
   for (const [, { task }] of claims) if (task) found.add(task);
@@ -57,4 +61,20 @@ export function reach(ledger: Ledger, keys: ReadonlySet<string>): Reached {
     for (const wait of waits) for (const child of wait.children ?? []) found.add(child);
   }
   return { resources, tasks, handlers, callers, claims };
+}
+
+/** The keys of the calls that the first few holders wait for, themselves or in their scopes. */
+export function leadsIn(ledger: Ledger): string[] | undefined {
+  const tasks = take(ledger.contended, LEADS_MAX).flatMap(({ holds }) =>
+    holds.take(LEADS_MAX).flatMap(({ task }) => task ?? []),
+  );
+  const keys: string[] = [];
+  for (let index = 0; index < Math.min(tasks.length, LEADS_MAX); index++) {
+    for (const { call, children } of take(membersOf(tasks[index]?.waits), LEADS_MAX)) {
+      const key = call && keys.length < LEADS_MAX ? attempt(() => call.key()) : undefined;
+      if (key !== undefined) keys.push(key);
+      tasks.push(...take(children ?? [], LEADS_MAX));
+    }
+  }
+  return keys.length > 0 ? keys : undefined;
 }

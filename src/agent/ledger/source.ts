@@ -3,6 +3,7 @@ import type { Reading, Wave } from '../../protocol/messages.js';
 import type { Overview, OverviewQuery } from '../../protocol/overview.js';
 import { ConditionsReader } from './conditions-reader.js';
 import type { Ledger } from './ledger.js';
+import { leadsIn } from './reach.js';
 import { type SliceOptions, SliceReader } from './slice-reader.js';
 import { type ReaderOptions, WaitsReader } from './waits-reader.js';
 
@@ -42,6 +43,10 @@ export class LedgerSource implements Source {
       this.#conditions.read(watch, query.conditions, since, (answers) => finish({ answers }));
     } else if (query.slice) this.#slices.read(watch, query.slice, (slice) => finish({ slice }));
     else finish({});
+  }
+
+  leads(): string[] | undefined {
+    return leadsIn(this.ledger);
   }
 
   forget(watch: string): void {

@@ -67,6 +67,7 @@ export class TaskRecord {
   }
 
   get attention(): Attention {
+    if (this.place) this.ledger.admit(this.ledger.attended, this);
     this.attended ??= new Attention();
     return this.attended;
   }
@@ -110,6 +111,7 @@ export class TaskRecord {
   }
 
   private leave(): void {
+    if (this.attended) this.ledger.attended.delete(this);
     this.ledger.tasks.leave(this.place);
     this.place = undefined;
   }

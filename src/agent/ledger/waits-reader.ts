@@ -13,7 +13,7 @@ import { NO_TASK } from '../../protocol/entries.js';
 import type { Site } from '../../protocol/incident.js';
 import { shorten } from '../../protocol/limits.js';
 import { getOrCreate } from '../../util/collections.js';
-import { aliasesOfCall, keyWarmer } from './call-keys.js';
+import { aliasesOfCall, KeySearch } from './call-keys.js';
 import { countOf } from './few.js';
 import { attempt, type Ledger, textOf } from './ledger.js';
 import { type Reached, reach } from './reach.js';
@@ -60,20 +60,19 @@ export class WaitsReader {
   ) {}
 
   read(query: WaitsQuery, since: number | undefined, done: (reading: WaitsReading) => void): void {
-    const keys = new Set(query.keys);
+    const search = new KeySearch(this.ledger, new Set(query.keys));
     // Evidence comes first: whatever changes while it is gathered is dirty in the reading.
     const finish = (evidence?: Evidence): void =>
       done({
-        ...this.#entries(reach(this.ledger, keys), since, evidence),
+        ...this.#entries(reach(this.ledger, search), since, evidence),
         nominations: this.options.nominate?.(query.signals),
       });
     const begin = (): void => {
-      if (query.explain) this.options.explain(reach(this.ledger, keys), finish);
+      if (query.explain) this.options.explain(reach(this.ledger, search), finish);
       else finish();
     };
-    if (this.options.pace && keys.size > 0) {
-      this.options.pace(keyWarmer(this.ledger, keys), begin);
-    } else begin();
+    if (this.options.pace && search.keys.size > 0) this.options.pace(search.warm, begin);
+    else begin();
   }
 
   close(): void {
