@@ -2,10 +2,12 @@ import { ALIAS_KEY, CALLER_KEY, LOCK_KEY, QUEUE_KEY, type Target } from '../prot
 import { LIMITS } from '../protocol/limits.js';
 import type { Query, Report } from '../protocol/messages.js';
 import type { Signal } from '../protocol/telemetry.js';
+import { Arena } from './arena.js';
 import { findDeadlocks, leadsOf } from './deadlocks.js';
 import { describeDeadlock, type Finding } from './describe.js';
 import { withEmitters } from './emitters.js';
 import type { Outcome, Scout, Watch } from './evaluator.js';
+import { saysNothing } from './idle-reports.js';
 import type { IncidentBook } from './incident-book.js';
 import { Picture } from './picture.js';
 import type { Roster } from './roster.js';
@@ -53,6 +55,8 @@ export class DeadlockWatch implements Watch {
   #keys = new Set<string>();
   /** Keys that came with requests, for the next evaluation. */
   readonly #suggested = new Set<string>();
+  /** No picture outlives the step that draws it. */
+  readonly #arena = new Arena();
   #explained = false;
   /** The second wave names a key about which the first has not settled who answers to it. */
   #searching = false;
@@ -124,8 +128,8 @@ export class DeadlockWatch implements Watch {
   /** The first wave proves nothing, but it tells whether stacks are worth capturing. */
   second(reports: Report[]): Query {
     const asked = this.#keys;
-    const picture = new Picture(reports, asked);
-    this.#follow(reports, picture, []);
+    const picture = this.#draw(reports);
+    this.#follow(picture, []);
     this.#searching = [...this.#keys].some(
       (key) => !asked.has(key) || SHARED_KEYS.some((prefix) => key.startsWith(prefix)),
     );
@@ -148,7 +152,7 @@ export class DeadlockWatch implements Watch {
   }
 
   conclude(reports: Report[]): Outcome {
-    const picture = new Picture(reports, this.#keys);
+    const picture = this.#draw(reports);
     const openBefore = [...this.book.open.keys()].join();
     this.book.resolve(reports);
     const { found, dueInMs } = examine(picture, picture.dirty);
@@ -163,7 +167,7 @@ export class DeadlockWatch implements Watch {
     const openMs = this.book.open.size > 0 ? RECHECK_MS : Infinity;
     const recheckInMs = Math.min(dueInMs, openMs, suspicionMs ?? Infinity);
 
-    this.#follow(reports, picture, leads);
+    this.#follow(picture, leads);
     for (const report of reports) {
       if (isEmpty(report)) this.#suspects.delete(report.instance);
       else this.#suspects.add(report.instance);
@@ -180,10 +184,16 @@ export class DeadlockWatch implements Watch {
     return !known || (known.kind === 'deadlock' && known.verdict !== 'confirmed');
   }
 
-  #follow(reports: readonly Report[], picture: Picture, leads: string[]): void {
+  /** In a fleet nearly every report says nothing, and is not looked at again. */
+  #draw(reports: readonly Report[]): Picture {
+    const telling = reports.filter(({ waits }) => waits && !saysNothing(waits));
+    return new Picture(telling, this.#keys, this.#arena.reset());
+  }
+
+  #follow(picture: Picture, leads: string[]): void {
     // An open incident's tasks must stay in view even while an agent upstream of them is silent.
     const open = [...this.book.open.values()].flatMap((entry) => entry.keys);
-    const found = reports.flatMap(lockKeys).concat([...picture.links.wanted], leads);
+    const found = picture.reports.flatMap(lockKeys).concat([...picture.links.wanted], leads);
     this.#keys = new Set([...new Set(open.concat(found))].slice(0, LIMITS.keys));
   }
 

@@ -28,25 +28,26 @@ export function isInferred(node: Node): boolean {
  * inferred can move. `free` is what can move besides calls without a handler: normally the dirty entries.
  */
 export function findDeadlocks(picture: Picture, free: readonly number[]): Deadlock[] {
-  const { graph, nodes } = picture;
+  const { graph } = picture;
   const unknown = free.concat(picture.leads.map(({ node }) => node));
   const stuck = graph.reduce(unknown);
   const suspected = graph.cores(stuck);
   if (suspected.length === 0) return [];
 
   const inferred: number[] = [];
-  nodes.forEach((node, index) => {
-    if (isInferred(node)) inferred.push(index);
-  });
-  const certain = graph.reduce(unknown.concat(inferred));
   // A wait that is not awaited had to be stuck too, but it is not what holds its task up.
-  nodes.forEach((node, index) => {
-    if (node.kind === 'wait' && node.wait.awaited !== 'seen' && !node.report.waits?.final) {
-      certain[index] = 0;
-    }
-  });
+  const unawaited: number[] = [];
+  for (let index = stuck.indexOf(1); index >= 0; index = stuck.indexOf(1, index + 1)) {
+    const node = picture.node(index);
+    if (isInferred(node)) inferred.push(index);
+    if (node.kind === 'wait' && node.wait.awaited !== 'seen' && !node.report.waits?.final)
+      unawaited.push(index);
+  }
+  const certain = graph.reduce(unknown.concat(inferred));
+  for (const index of unawaited) certain[index] = 0;
   const confirmed = graph.cores(certain);
-  const covered = new Set(confirmed.flat());
+  const covered = new Uint8Array(graph.size);
+  for (const core of confirmed) for (const node of core) covered[node] = 1;
   const deadlock = (core: number[], verdict: Deadlock['verdict']): Deadlock => ({
     core,
     verdict,
@@ -55,7 +56,7 @@ export function findDeadlocks(picture: Picture, free: readonly number[]): Deadlo
   return [
     ...confirmed.map((core) => deadlock(core, 'confirmed')),
     ...suspected
-      .filter((core) => !core.some((node) => covered.has(node)))
+      .filter((core) => !core.some((node) => covered[node]))
       .map((core) => deadlock(core, 'suspected')),
   ];
 }

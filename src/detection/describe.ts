@@ -84,7 +84,7 @@ function describeInference(picture: Picture, node: Node): Inference {
   if (node.kind === 'resource') {
     return { kind: 'resource', message: `${service} ${what}: ${node.resource.doubt}` };
   }
-  const who = `${service} ${picture.task(node.hold.task)?.task.name}`;
+  const who = `${service} ${picture.task(node.report.instance, node.hold.task)?.name}`;
   return {
     kind: 'manual-hold',
     message: `${who} took ${what} as a manual hold, which other code may release`,
@@ -174,7 +174,7 @@ export function describeDeadlock(picture: Picture, deadlock: Deadlock): Finding 
   );
   const inferences = new Map(
     core
-      .map((index) => picture.nodes[index] as Node)
+      .map((index) => picture.node(index))
       .filter(isInferred)
       .map((node) => describeInference(picture, node))
       .map((inference) => [inference.message, inference]),

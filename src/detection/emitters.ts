@@ -17,7 +17,9 @@ export function withEmitters(finding: Finding, picture: Picture, reports: Report
     const emitter = agent?.instance ?? involved[0]?.waits?.nominations?.[signal];
     if (emitter) telemetry[signal] = emitter;
   }
-  const waited = incident.tasks.flatMap(({ id }) => picture.task(id)?.task.waitedMs ?? []);
+  const waited = incident.tasks.flatMap(
+    ({ instance, id }) => picture.task(instance, id)?.waitedMs ?? [],
+  );
   const waitedMs = waited.length > 0 ? waited.reduce((a, b) => Math.min(a, b)) : undefined;
   const stillMs = incident.kind === 'deadlock' ? undefined : incident.resources[0]?.stillMs;
   telemetry.waitedMs = stillMs ?? waitedMs;

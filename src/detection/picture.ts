@@ -1,226 +1,250 @@
-import type { Alias, HoldEntry, ResourceEntry, TaskEntry, WaitEntry } from '../protocol/entries.js';
+import type { HoldEntry, ResourceEntry, TaskEntry, WaitEntry } from '../protocol/entries.js';
 import type { Report } from '../protocol/messages.js';
 import { getOrCreate, sumOf } from '../util/collections.js';
+import { Arena } from './arena.js';
 import { Links } from './links.js';
+import { KIND, type Node, NodeTable, type Of } from './node-table.js';
+import { Drawn, Sheet } from './sheet.js';
 import { WaitGraph } from './wait-graph.js';
 
-export type Node =
-  | { kind: 'task'; report: Report; task: TaskEntry }
-  | {
-      kind: 'wait';
-      report: Report;
-      task: TaskEntry;
-      wait: WaitEntry;
-      handler?: TaskEntry;
-      guess?: Alias['by'] | undefined;
-    }
-  /** A demand for some number of a resource's slots. */
-  | { kind: 'resource'; report: Report; resource: ResourceEntry }
-  | { kind: 'hold'; report: Report; resource: ResourceEntry; hold: HoldEntry };
+export type { Node, Of };
 
-export type Of<K extends Node['kind']> = Extract<Node, { kind: K }>;
-
-/** A resource, with the nodes drawn for it so far. */
-interface Drawn {
-  report: Report;
-  resource: ResourceEntry;
-  /** By weight. */
-  demands?: Map<number, number>;
-  holds?: number[];
-}
+/** Task, wait, demand and hold, as in a chain of locks. */
+const NODES_PER_ENTRY = 2;
 
 /**
  * One wave's reports as a wait graph. A node with no need can move, which is how everything unknown
  * is drawn. Dirty entries are drawn as they were read and listed in `dirty`, for the caller to free.
  */
 export class Picture {
-  readonly graph = new WaitGraph();
-  readonly nodes: Node[] = [];
+  readonly graph: WaitGraph;
   readonly dirty: number[] = [];
   /** Calls and locks that need keys which the wave did not name. They are drawn stuck, for the caller to free. */
   readonly leads: { node: number; keys: string[] }[] = [];
   readonly links: Links;
   /** A node for each contended resource, whether or not a reported task waits for it. */
-  readonly lines: number[];
-  readonly #tasks = new Map<string, number>();
-  readonly #resources = new Map<string, Drawn>();
-  readonly #claims = new Map<string, { report: Report; hold: HoldEntry } | undefined>();
-  readonly #servers = new Map<string, string[]>();
+  readonly lines: number[] = [];
+  readonly #table: NodeTable;
+  readonly #sheets = new Map<string, Sheet>();
+  /** What one report can ask of another: handlers, shared locks, consumers' slots and claims. */
+  readonly #handlers = new Map<TaskEntry, number>();
+  readonly #shared = new Map<string, Drawn>();
+  readonly #servers = new Map<string, Drawn[]>();
+  readonly #claims = new Map<string, { sheet: Sheet; hold: HoldEntry } | undefined>();
   readonly #claimedHolds = new Map<string, number>();
+  /** By each of their demands: the resources that have several. */
+  readonly #several = new Map<number, Drawn>();
 
   constructor(
-    reports: readonly Report[],
+    readonly reports: readonly Report[],
     private readonly asked: ReadonlySet<string>,
+    arena = new Arena(),
   ) {
-    this.links = new Links(reports, asked);
-    for (const report of reports) {
-      for (const task of report.waits?.tasks ?? []) this.#addTask(report, task);
-      for (const resource of report.waits?.resources ?? []) {
-        this.#addResource(report, resource);
-      }
-      for (const { key, hold } of report.waits?.claims ?? []) {
-        this.#claims.set(key, this.#claims.has(key) ? undefined : { report, hold });
-      }
-    }
-    for (const node of this.#tasks.values()) {
-      const { report, task } = this.nodes[node] as Of<'task'>;
-      for (const wait of task.waits) {
-        this.graph.addEdge(node, this.#addWait({ kind: 'wait', report, task, wait }));
-      }
-    }
-    this.lines = [...this.#resources.values()].flatMap(
-      ({ resource }) =>
-        (resource.waiters > 0 ? this.#demand(resource.id, resource.capacity) : []) ?? [],
+    const entries = sumOf(reports, ({ waits }) =>
+      waits ? waits.tasks.length + waits.resources.length : 0,
     );
+    this.graph = new WaitGraph(entries * NODES_PER_ENTRY, arena);
+    this.#table = new NodeTable(reports, entries * NODES_PER_ENTRY, arena);
+    this.links = new Links(reports, asked);
+    const sheets = entries > 0 ? reports.flatMap((report, index) => this.#open(report, index)) : [];
+    for (const sheet of sheets) this.#draw(sheet);
+  }
+
+  node(index: number): Node {
+    return this.#table.get(index);
   }
 
   select<K extends Node['kind']>(kind: K, nodes: Iterable<number>): Of<K>[] {
-    return [...nodes].map((node) => this.nodes[node]).filter((n): n is Of<K> => n?.kind === kind);
+    return [...nodes].map((node) => this.node(node)).filter((n): n is Of<K> => n.kind === kind);
   }
 
   /** Every demand on the same resource as `line`, whatever its weight. */
   demandsOn(line: number): number[] {
-    const { resource } = this.nodes[line] as Of<'resource'>;
-    return [...(this.#resources.get(resource.id)?.demands?.values() ?? [])];
+    const drawn = this.#several.get(line);
+    return drawn ? [drawn.demand, ...(drawn.others?.values() ?? [])] : [line];
   }
 
-  task(id: string | undefined): Of<'task'> | undefined {
-    return this.nodes[this.#tasks.get(id ?? '') ?? -1] as Of<'task'> | undefined;
+  task(instance: string, id: string | undefined): TaskEntry | undefined {
+    const node = this.#sheets.get(instance)?.nodeOf(id);
+    return node === undefined ? undefined : (this.node(node) as Of<'task'>).task;
+  }
+
+  /** Numbers a report's tasks, and notes what other reports may refer to. */
+  #open(report: Report, index: number): Sheet[] {
+    const { tasks = [], resources = [], claims = [] } = report.waits ?? {};
+    if (tasks.length + resources.length + claims.length === 0) return [];
+    const sheet = new Sheet(report, index, this.graph.size);
+    this.#sheets.set(report.instance, sheet);
+    tasks.forEach((task, at) => {
+      // A task moves as soon as any one of its waits does. That is sound for race, any and all.
+      const node = this.#add(Math.min(1, task.waits.length), task.dirty);
+      this.#table.place(node, KIND.task, index, at, 0);
+      if (task.serves !== undefined || task.aliases?.length) this.#handlers.set(task, node);
+    });
+    resources.forEach((resource, at) => {
+      if (resource.heldBy || resource.serves) this.#share(sheet, resource, at);
+    });
+    for (const { key, hold } of claims)
+      this.#claims.set(key, this.#claims.has(key) ? undefined : { sheet, hold });
+    return [sheet];
   }
 
   /** Each agent that waits for a shared lock reports it, with its own part of the line. */
-  #addResource(report: Report, resource: ResourceEntry): void {
-    for (const key of resource.serves ?? [])
-      getOrCreate(this.#servers, key, () => []).push(resource.id);
-    const known = this.#resources.get(resource.id);
+  #share(sheet: Sheet, resource: ResourceEntry, at: number): void {
+    const known = this.#shared.get(resource.id);
     if (!known) {
-      this.#resources.set(resource.id, { report, resource });
-      return;
+      const drawn = new Drawn(sheet, resource, at);
+      this.#shared.set(resource.id, drawn);
+      for (const key of resource.serves ?? [])
+        getOrCreate(this.#servers, key, () => []).push(drawn);
+    } else if (known.resource.heldBy && resource.heldBy) {
+      const waiters = resource.waiters + known.resource.waiters;
+      const isOlder = resource.stillMs >= known.resource.stillMs;
+      if (isOlder) known.sheet = sheet;
+      known.resource = { ...(isOlder ? resource : known.resource), waiters };
     }
-    const waiters = resource.waiters + known.resource.waiters;
-    const older = known.resource.stillMs > resource.stillMs ? known : { report, resource };
-    this.#resources.set(resource.id, { ...older, resource: { ...older.resource, waiters } });
   }
 
-  #add(node: Node, need: number, dirty = false): number {
-    this.nodes.push(node);
-    const index = this.graph.addNode(need);
-    if (dirty) this.dirty.push(index);
-    return index;
+  #draw(sheet: Sheet): void {
+    const { tasks = [], resources = [] } = sheet.report.waits ?? {};
+    const own = new Map<string, Drawn>();
+    resources.forEach((resource, at) => {
+      const shared = (resource.heldBy || resource.serves) && this.#shared.get(resource.id);
+      own.set(resource.id, shared || new Drawn(sheet, resource, at));
+    });
+    tasks.forEach((task, at) => {
+      task.waits.forEach((wait, part) => {
+        const node = this.#addWait(sheet, own, task, wait);
+        this.#table.place(node, KIND.wait, sheet.index, at, part);
+        this.graph.addEdge(sheet.firstTask + at, node);
+      });
+    });
+    for (const drawn of own.values()) {
+      if (drawn.sheet !== sheet || drawn.resource.waiters === 0) continue;
+      this.lines.push(this.#demand(drawn, drawn.resource.capacity) as number);
+    }
+    sheet.byId = undefined;
   }
 
-  /** A task moves as soon as any one of its waits does. That is sound for race, any and all. */
-  #addTask(report: Report, task: TaskEntry): void {
-    const node = this.#add(
-      { kind: 'task', report, task },
-      Math.min(1, task.waits.length),
-      task.dirty,
-    );
-    this.#tasks.set(task.id, node);
+  #add(need: number, dirty = false): number {
+    const node = this.graph.addNode(need);
+    if (dirty) this.dirty.push(node);
+    return node;
   }
 
-  #addWait(node: Of<'wait'>): number {
-    const { target } = node.wait;
+  #meaning(node: number, meaning: Node): number {
+    this.#table.set(node, meaning);
+    return node;
+  }
+
+  #addWait(sheet: Sheet, own: Map<string, Drawn>, task: TaskEntry, wait: WaitEntry): number {
+    const { target } = wait;
     switch (target.kind) {
       case 'slot':
-        return this.#addThreshold(node, 1, [this.#demand(target.resource, target.weight)]);
+        return this.#addThreshold(1, [this.#demand(own.get(target.resource), target.weight)]);
       case 'tasks':
         return this.#addThreshold(
-          node,
           target.need,
-          target.tasks.map((id) => this.#tasks.get(id)),
+          target.tasks.map((id) => sheet.nodeOf(id)),
         );
       case 'call': {
         const link = this.links.resolve(target);
-        if (!link) return this.#add(node, 0);
-        if ('ask' in link) return this.#addLead(node, link.ask);
-        return this.#addThreshold({ ...node, ...link }, 1, [this.#tasks.get(link.handler.id)]);
+        if (!link) return this.#add(0);
+        if ('ask' in link) return this.#addLead(link.ask);
+        const node = this.#addThreshold(1, [this.#handlers.get(link.handler)]);
+        return this.#meaning(node, { kind: 'wait', report: sheet.report, task, wait, ...link });
       }
       case 'unknown':
-        return this.#add(node, 0);
+        return this.#add(0);
     }
   }
 
-  #addLead(node: Node, keys: string[]): number {
-    const index = this.#add(node, 1);
-    this.leads.push({ node: index, keys });
-    return index;
+  #addLead(keys: string[]): number {
+    const node = this.#add(1);
+    this.leads.push({ node, keys });
+    return node;
   }
 
-  #addUnlinked(node: Node, key: string): number {
-    return this.asked.has(key) ? this.#add(node, 0) : this.#addLead(node, [key]);
+  #addUnlinked(key: string): number {
+    return this.asked.has(key) ? this.#add(0) : this.#addLead([key]);
   }
 
   /** A successor that is missing counts as one that can move. */
-  #addThreshold(
-    node: Node,
-    need: number,
-    successors: (number | undefined)[],
-    dirty = false,
-  ): number {
-    const known = successors.filter((successor) => successor !== undefined);
-    const remaining = need > successors.length ? 0 : need - (successors.length - known.length);
-    const index = this.#add(node, remaining, dirty);
-    for (const successor of known) this.graph.addEdge(index, successor);
-    return index;
+  #addThreshold(need: number, successors: (number | undefined)[]): number {
+    let missing = 0;
+    for (const successor of successors) if (successor === undefined) missing += 1;
+    const node = this.#add(need > successors.length ? 0 : need - missing);
+    for (const successor of successors)
+      if (successor !== undefined) this.graph.addEdge(node, successor);
+    return node;
   }
 
-  #demand(id: string, weight: number): number | undefined {
-    const found = this.#resources.get(id);
+  #demand(drawn: Drawn | undefined, asked: number): number | undefined {
     // No release can satisfy more than the capacity, so that waits for something we cannot see.
-    if (!found || weight > found.resource.capacity) return undefined;
-    const { report, resource } = found;
-    const { heldBy } = resource;
-    found.demands ??= new Map();
-    const { demands } = found;
-    if (heldBy) return getOrCreate(demands, 1, () => this.#sharedLock(report, resource, heldBy));
-    return getOrCreate(demands, weight, () => {
-      const unheld = resource.capacity - sumOf(resource.holds, (hold) => hold.weight);
-      const node = this.#add(
-        { kind: 'resource', report, resource },
-        weight - unheld,
-        resource.dirty,
-      );
-      found.holds ??= resource.holds.map((hold) => this.#hold(report, resource, hold));
-      found.holds.forEach((hold, index) => {
-        this.graph.addEdge(node, hold, (resource.holds[index] as HoldEntry).weight);
-      });
-      return node;
-    });
+    if (!drawn || asked > drawn.resource.capacity) return undefined;
+    const { heldBy } = drawn.resource;
+    const weight = heldBy ? 1 : asked;
+    const known =
+      drawn.demand >= 0 && drawn.weight === weight ? drawn.demand : drawn.others?.get(weight);
+    if (known !== undefined) return known;
+    const node = heldBy ? this.#addSharedLock(drawn, heldBy) : this.#addSlots(drawn, weight);
+    if (drawn.demand < 0) {
+      drawn.demand = node;
+      drawn.weight = weight;
+    } else {
+      drawn.others ??= new Map();
+      drawn.others.set(weight, node);
+      this.#several.set(drawn.demand, drawn).set(node, drawn);
+    }
+    return node;
   }
 
-  #sharedLock(report: Report, resource: ResourceEntry, heldBy: string[]): number {
+  #addSlots(drawn: Drawn, weight: number): number {
+    const { sheet, resource, at } = drawn;
+    const { holds } = resource;
+    const unheld = resource.capacity - sumOf(holds, (hold) => hold.weight);
+    const node = this.#add(weight - unheld, resource.dirty);
+    this.#table.place(node, KIND.resource, sheet.index, at, 0);
+    if (drawn.firstHold < 0) {
+      drawn.firstHold = this.graph.size;
+      holds.forEach((hold, part) => {
+        this.#table.place(this.#addHold(sheet, hold), KIND.hold, sheet.index, at, part);
+      });
+    }
+    holds.forEach((hold, part) => {
+      this.graph.addEdge(node, drawn.firstHold + part, hold.weight);
+    });
+    return node;
+  }
+
+  #addSharedLock({ sheet, resource }: Drawn, heldBy: string[]): number {
+    const lock = (node: number): number =>
+      this.#meaning(node, { kind: 'resource', report: sheet.report, resource });
     if (resource.consumers !== undefined) {
-      const node: Node = { kind: 'resource', report, resource };
-      const servers = this.#servers.get(heldBy[0] as string) ?? [];
-      if (servers.length === 0 && resource.consumers > 0)
-        return this.#addUnlinked(node, heldBy[0] as string);
+      const queue = heldBy[0] as string;
+      const servers = this.#servers.get(queue) ?? [];
+      if (servers.length === 0 && resource.consumers > 0) return lock(this.#addUnlinked(queue));
       // A consumer that the broker knows and no agent does can move.
       const need = servers.length === resource.consumers ? 1 : 0;
-      return this.#addThreshold(
-        node,
-        need,
-        servers.map((id) => this.#demand(id, 1)),
-      );
+      const slots = servers.map((server) => this.#demand(server, 1));
+      return lock(this.#addThreshold(need, slots));
     }
     const holders = heldBy.map((key) => {
-      if (!this.#claims.has(key))
-        return this.#addUnlinked({ kind: 'resource', report, resource }, key);
+      if (!this.#claims.has(key)) return lock(this.#addUnlinked(key));
       const claim = this.#claims.get(key);
-      return (
-        claim &&
-        getOrCreate(this.#claimedHolds, `${resource.id} ${claim.hold.id}`, () =>
-          this.#hold(claim.report, resource, claim.hold),
-        )
+      if (!claim) return undefined;
+      const { hold } = claim;
+      const meaning: Node = { kind: 'hold', report: claim.sheet.report, resource, hold };
+      return getOrCreate(this.#claimedHolds, `${resource.id} ${hold.id}`, () =>
+        this.#meaning(this.#addHold(claim.sheet, hold), meaning),
       );
     });
-    return this.#addThreshold({ kind: 'resource', report, resource }, heldBy.length, holders);
+    return lock(this.#addThreshold(heldBy.length, holders));
   }
 
-  #hold(report: Report, resource: ResourceEntry, hold: HoldEntry): number {
-    const holder = this.#tasks.get(hold.task ?? '');
-    const need = holder !== undefined && hold.pinned ? 1 : 0;
-    const node = this.#add({ kind: 'hold', report, resource, hold }, need, hold.dirty);
+  #addHold(sheet: Sheet, hold: HoldEntry): number {
+    const holder = sheet.nodeOf(hold.task);
+    const node = this.#add(holder !== undefined && hold.pinned ? 1 : 0, hold.dirty);
     if (holder !== undefined) this.graph.addEdge(node, holder);
     return node;
   }

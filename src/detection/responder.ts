@@ -105,10 +105,11 @@ export class Responder {
     if (wave.id <= state.latestWave) return;
     state.latestWave = wave.id;
     // A snapshot that was given up in mid-wave leaves its state behind.
-    trim(this.#watches, 2 * LIMITS.watches, DEADLOCK_WATCH);
+    if (this.#watches.size > LIMITS.watches)
+      trim(this.#watches, 2 * LIMITS.watches, DEADLOCK_WATCH);
     const { route } = wave;
-    if (route?.topology !== 'ring') {
-      const children = route ? hops('tree', route.instances, wave) : [];
+    const children = route?.topology === 'tree' ? hops('tree', route.instances, wave) : [];
+    if (children.length > 0) {
       this.#gatherings.set(wave.id, {
         parent: from,
         outstanding: children.length + 1,
@@ -129,7 +130,8 @@ export class Responder {
       const report: Report = { ...this.identity, ...reading };
       const own = fits(report) ? [report] : [];
       if (route?.topology === 'ring') this.#passToken(wave, route.instances, route.reports, own);
-      else this.#gather(wave.id, own);
+      else if (children.length > 0) this.#gather(wave.id, own);
+      else this.send(from, { type: 'reply', id: wave.id, reports: own });
     });
   }
 

@@ -1,3 +1,4 @@
+import type { Report } from '../protocol/messages.js';
 import { COUNTED_ADDRESS, QUEUE_ADDRESS, type Tally } from '../protocol/state.js';
 import type { Clock } from '../util/clock.js';
 import { getOrCreate, trim } from '../util/collections.js';
@@ -8,6 +9,8 @@ export interface Member {
   addresses: readonly string[];
   /** It missed a wave's deadline. Waves go on without it until it is heard from. */
   silent: boolean;
+  /** Its latest report that said nothing. */
+  idle?: Report | undefined;
 }
 
 /** An agent that left without a goodbye. It may be dead, or only cut off. */

@@ -18,7 +18,7 @@ interface Supply {
 
 /** A queue's slots are its consumers'. */
 function supplyOf(picture: Picture, line: number): Supply {
-  const { resource } = picture.nodes[line] as Of<'resource'>;
+  const { resource } = picture.node(line) as Of<'resource'>;
   const next = picture.graph.successors(line);
   if (resource.consumers === undefined) {
     const holds = picture.select('hold', next);
@@ -39,7 +39,7 @@ function supplyOf(picture: Picture, line: number): Supply {
 
 /** For how much longer the line must stand before it is a leak: Infinity if it is not becoming one. */
 function untilLeak(picture: Picture, line: number): number {
-  const { report } = picture.nodes[line] as Of<'resource'>;
+  const { report } = picture.node(line) as Of<'resource'>;
   const { holds, full, stillMs } = supplyOf(picture, line);
   const ageMs = holds.reduce((ms, { hold }) => Math.min(ms, hold.abandonedMs ?? -1), stillMs);
   if (holds.length === 0 || !full || ageMs < 0) return Infinity;
@@ -47,7 +47,7 @@ function untilLeak(picture: Picture, line: number): number {
 }
 
 function untilStall(picture: Picture, line: number): number {
-  const { report, resource } = picture.nodes[line] as Of<'resource'>;
+  const { report, resource } = picture.node(line) as Of<'resource'>;
   // With no slots at all, it is a signal that nobody has given.
   if (!report.waits || resource.capacity === 0) return Infinity;
   return report.waits.final ? 0 : report.waits.stallAfterMs - supplyOf(picture, line).stillMs;
@@ -55,21 +55,21 @@ function untilStall(picture: Picture, line: number): number {
 
 /** The line's holders and what they wait for, as far as the next line. */
 function causesOf(picture: Picture, line: number): number[] {
-  const { resource } = picture.nodes[line] as Of<'resource'>;
+  const { resource } = picture.node(line) as Of<'resource'>;
   const own = new Set([
     line,
     ...(resource.consumers === undefined ? [] : picture.graph.successors(line)),
   ]);
   const found = new Set(own);
   for (const node of found) {
-    if (!own.has(node) && picture.nodes[node]?.kind === 'resource') continue;
+    if (!own.has(node) && picture.node(node).kind === 'resource') continue;
     for (const next of picture.graph.successors(node)) found.add(next);
   }
   return [...found];
 }
 
 function describeStandstill(picture: Picture, line: number, kind: 'leak' | 'stall'): Finding {
-  const { report, resource } = picture.nodes[line] as Of<'resource'>;
+  const { report, resource } = picture.node(line) as Of<'resource'>;
   const causes = causesOf(picture, line);
   const holds = picture.select('hold', causes);
   const ownerless = holds
@@ -138,7 +138,7 @@ export function findStandstills(
     if (remainingMs <= 0) leaks.push(line);
     else dueInMs = Math.min(dueInMs, remainingMs);
     // An agent times its own lines, but cannot see when a queue's consumers last moved.
-    const isQueue = (picture.nodes[line] as Of<'resource'>).resource.consumers !== undefined;
+    const isQueue = (picture.node(line) as Of<'resource'>).resource.consumers !== undefined;
     const stallMs = isQueue ? untilStall(picture, line) : 0;
     if (stallMs > 0) dueInMs = Math.min(dueInMs, stallMs);
   }

@@ -1,11 +1,14 @@
-const INITIAL_ROOM = 8;
-const GROWTH = 1.5;
+import { Arena } from './arena.js';
 
-function grown<T extends Int32Array | Float64Array>(array: T): T {
-  const Kind = array.constructor as new (length: number) => T;
-  const larger = new Kind(Math.ceil(array.length * GROWTH));
-  larger.set(array);
-  return larger;
+const INITIAL_ROOM = 8;
+/** A node's part is complete, or it has an edge to a complete part, or one within its own. */
+const [CLOSED, LEAVES, LOOPS] = [1, 2, 4];
+
+/** Several times as quick as `Array.from`, which goes through an iterator. */
+function listOf(column: Int32Array): number[] {
+  const list = new Array<number>(column.length);
+  for (let index = 0; index < column.length; index++) list[index] = column[index] as number;
+  return list;
 }
 
 /**
@@ -17,15 +20,33 @@ export class WaitGraph {
   #nodes = 0;
   #edges = 0;
   // Typed arrays cost the garbage collector nothing to trace or move.
-  #need = new Float64Array(INITIAL_ROOM);
+  #need: Float64Array;
   // Edges are threaded into two linked lists, by source and by destination.
-  #firstOut = new Int32Array(INITIAL_ROOM);
-  #firstIn = new Int32Array(INITIAL_ROOM);
-  #nextOut = new Int32Array(INITIAL_ROOM);
-  #nextIn = new Int32Array(INITIAL_ROOM);
-  #from = new Int32Array(INITIAL_ROOM);
-  #to = new Int32Array(INITIAL_ROOM);
-  #weight = new Float64Array(INITIAL_ROOM);
+  #firstOut: Int32Array;
+  #firstIn: Int32Array;
+  #nextOut: Int32Array;
+  #nextIn: Int32Array;
+  #from: Int32Array;
+  #to: Int32Array;
+  /** By edge, for the few that do not weigh 1. */
+  readonly #weights = new Map<number, number>();
+  /** Working memory, 8 bytes a node, that the searches take turns with. */
+  #scratch: Float64Array | undefined;
+
+  /** `expected` is about how many nodes, and edges, it will have. */
+  constructor(
+    expected = 0,
+    private readonly arena = new Arena(),
+  ) {
+    const room = expected + INITIAL_ROOM;
+    this.#need = this.arena.column(Float64Array, room);
+    this.#firstOut = this.arena.column(Int32Array, room);
+    this.#firstIn = this.arena.column(Int32Array, room);
+    this.#nextOut = this.arena.column(Int32Array, room);
+    this.#nextIn = this.arena.column(Int32Array, room);
+    this.#from = this.arena.column(Int32Array, room);
+    this.#to = this.arena.column(Int32Array, room);
+  }
 
   get size(): number {
     return this.#nodes;
@@ -34,9 +55,9 @@ export class WaitGraph {
   addNode(need: number): number {
     const node = this.#nodes++;
     if (node === this.#need.length) {
-      this.#need = grown(this.#need);
-      this.#firstOut = grown(this.#firstOut);
-      this.#firstIn = grown(this.#firstIn);
+      this.#need = this.arena.grown(this.#need);
+      this.#firstOut = this.arena.grown(this.#firstOut);
+      this.#firstIn = this.arena.grown(this.#firstIn);
     }
     this.#need[node] = need;
     this.#firstOut[node] = this.#firstIn[node] = -1;
@@ -46,15 +67,14 @@ export class WaitGraph {
   addEdge(from: number, to: number, weight = 1): void {
     const edge = this.#edges++;
     if (edge === this.#from.length) {
-      this.#from = grown(this.#from);
-      this.#to = grown(this.#to);
-      this.#weight = grown(this.#weight);
-      this.#nextOut = grown(this.#nextOut);
-      this.#nextIn = grown(this.#nextIn);
+      this.#from = this.arena.grown(this.#from);
+      this.#to = this.arena.grown(this.#to);
+      this.#nextOut = this.arena.grown(this.#nextOut);
+      this.#nextIn = this.arena.grown(this.#nextIn);
     }
     this.#from[edge] = from;
     this.#to[edge] = to;
-    this.#weight[edge] = weight;
+    if (weight !== 1) this.#weights.set(edge, weight);
     this.#nextOut[edge] = this.#firstOut[from] as number;
     this.#nextIn[edge] = this.#firstIn[to] as number;
     this.#firstOut[from] = edge;
@@ -63,26 +83,31 @@ export class WaitGraph {
 
   /** The maximum deadlocked set, as a flag for each node, if the nodes of `free` can move too. */
   reduce(free: Iterable<number> = []): Uint8Array {
-    const need = this.#need.slice(0, this.size);
+    const need = this.#borrow();
+    need.set(this.#need.subarray(0, this.size));
+    const weights = this.#weights.size > 0 ? this.#weights : undefined;
     for (const node of free) need[node] = 0;
-    const stuck = new Uint8Array(this.size);
-    const moving: number[] = [];
+    const stuck = this.arena.column(Uint8Array, this.size);
+    // A stack. Each node is on it once at most.
+    const moving = this.arena.column(Int32Array, this.size);
+    let height = 0;
     for (let node = 0; node < this.size; node++) {
       if ((need[node] as number) > 0) stuck[node] = 1;
-      else moving.push(node);
+      else moving[height++] = node;
     }
-    for (let node = moving.pop(); node !== undefined; node = moving.pop()) {
+    while (height > 0) {
+      const node = moving[--height] as number;
       for (
         let edge = this.#firstIn[node] as number;
         edge >= 0;
         edge = this.#nextIn[edge] as number
       ) {
         const waiter = this.#from[edge] as number;
-        need[waiter] = (need[waiter] as number) - (this.#weight[edge] as number);
+        need[waiter] = (need[waiter] as number) - (weights?.get(edge) ?? 1);
         // "Or less": a surplus of grants frees a node as well.
         if (stuck[waiter] && (need[waiter] as number) <= 0) {
           stuck[waiter] = 0;
-          moving.push(waiter);
+          moving[height++] = waiter;
         }
       }
     }
@@ -122,47 +147,63 @@ export class WaitGraph {
    * Tarjan's algorithm, with an explicit stack since a chain may be a million nodes long.
    */
   cores(within: Uint8Array): number[][] {
-    const order = new Int32Array(this.size);
-    const low = new Int32Array(this.size);
-    const closed = new Uint8Array(this.size);
-    const leaves = new Uint8Array(this.size);
-    const loops = new Uint8Array(this.size);
-    const cursor = this.#firstOut.slice(0, this.size);
-    const open: number[] = [];
+    let members = 0;
+    for (let node = 0; node < this.size; node++) if (within[node]) members += 1;
+    if (members === 0) return [];
+    const { buffer, byteOffset } = this.#borrow();
+    const order = new Int32Array(buffer, byteOffset, this.size).fill(0);
+    const low = new Int32Array(buffer, byteOffset + order.byteLength, this.size);
+    const marks = this.arena.column(Uint8Array, this.size);
+    // Two stacks: the path, each step with the edge that it has come to, and the open nodes.
+    const path = this.arena.column(Int32Array, members);
+    const cursors = this.arena.column(Int32Array, members);
+    const open = this.arena.column(Int32Array, members);
     const cores: number[][] = [];
-    let visits = 0;
+    let [visits, depth, opened] = [0, 0, 0];
+    const visit = (node: number): void => {
+      order[node] = low[node] = ++visits;
+      open[opened++] = path[depth] = node;
+      cursors[depth++] = this.#firstOut[node] as number;
+    };
 
     for (let root = 0; root < this.size; root++) {
-      if (!within[root] || order[root]) continue;
-      const path = [root];
-      for (let node = path.at(-1); node !== undefined; node = path.at(-1)) {
-        if (!order[node]) {
-          order[node] = low[node] = ++visits;
-          open.push(node);
-        }
-        const edge = cursor[node] as number;
+      if (within[root] && !order[root]) visit(root);
+      while (depth > 0) {
+        const node = path[depth - 1] as number;
+        const edge = cursors[depth - 1] as number;
         if (edge >= 0) {
           const next = this.#to[edge] as number;
           if (within[next] && !order[next]) {
             // The edge is looked at again, once `next` is finished.
-            path.push(next);
+            visit(next);
             continue;
           }
-          if (within[next] && closed[next]) leaves[node] = 1;
-          else if (within[next]) {
-            low[node] = Math.min(low[node] as number, low[next] as number);
-            loops[node] = 1;
+          if (within[next]) {
+            const isClosed = (marks[next] as number) & CLOSED;
+            marks[node] = (marks[node] as number) | (isClosed ? LEAVES : LOOPS);
+            if (!isClosed) low[node] = Math.min(low[node] as number, low[next] as number);
           }
-          cursor[node] = this.#nextOut[edge] as number;
+          cursors[depth - 1] = this.#nextOut[edge] as number;
           continue;
         }
-        path.pop();
+        depth -= 1;
         if (low[node] !== order[node]) continue;
-        const part = open.splice(open.lastIndexOf(node));
-        for (const member of part) closed[member] = 1;
-        if (loops[node] && !part.some((member) => leaves[member])) cores.push(part);
+        const end = opened;
+        let seen = 0;
+        do {
+          const member = open[--opened] as number;
+          seen |= marks[member] as number;
+          marks[member] = CLOSED;
+        } while (open[opened] !== node);
+        if (seen === LOOPS) cores.push(listOf(open.subarray(opened, end)));
       }
     }
     return cores;
+  }
+
+  #borrow(): Float64Array {
+    if (this.#scratch?.length !== this.size)
+      this.#scratch = this.arena.column(Float64Array, this.size);
+    return this.#scratch;
   }
 }

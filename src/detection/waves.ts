@@ -1,5 +1,6 @@
 import type { Query, Reply, Report, ToAgent, Topology, Wave } from '../protocol/messages.js';
 import type { Cancel, Clock } from '../util/clock.js';
+import { sameSettings, saysNothing } from './idle-reports.js';
 import { Lateness } from './lateness.js';
 import type { Roster } from './roster.js';
 import { hops } from './topology.js';
@@ -32,8 +33,9 @@ interface Running {
   plan: WavePlan;
   topology: Topology;
   startedAt: number;
-  asked: Set<string>;
-  unanswered: Set<string>;
+  /** Whether each agent that was asked has yet to answer, and how many have. */
+  asked: Map<string, boolean>;
+  outstanding: number;
   reports: Report[];
   askedAt: number;
   heardAt: Map<string, number>;
@@ -47,6 +49,18 @@ export interface WavesOptions {
   send: (instance: string, message: ToAgent) => void;
   topology: Topology;
   waveTimeoutMs: number;
+}
+
+/** Returns whether the agent had yet to answer. */
+function tickOff(running: Running, instance: string): boolean {
+  if (!running.asked.get(instance)) return false;
+  running.asked.set(instance, false);
+  running.outstanding -= 1;
+  return true;
+}
+
+function unansweredIn({ asked }: Running): string[] {
+  return [...asked].flatMap(([instance, pending]) => (pending ? instance : []));
 }
 
 /** Runs waves for an initiator. A wave reads each agent once, at no coordinated time. */
@@ -78,8 +92,8 @@ export class Waves {
       plan,
       topology,
       startedAt: clock.now(),
-      asked: new Set(),
-      unanswered: new Set(),
+      asked: new Map(),
+      outstanding: 0,
       reports: [],
       cancelDeadline: clock.after(targets.length > 0 ? timeoutMs : 0, () => this.#overdue(id)),
       askedAt: clock.now(),
@@ -98,8 +112,8 @@ export class Waves {
       return;
     }
     for (const report of reports) {
-      if (!running.unanswered.delete(report.instance)) continue;
-      running.reports.push(report);
+      if (!tickOff(running, report.instance)) continue;
+      running.reports.push(this.#interned(report));
       if (report.slice) running.heardAt.set(report.instance, this.options.clock.now());
       if (!running.plan.discover) continue;
       const found = new Set(running.plan.discover(report));
@@ -109,14 +123,14 @@ export class Waves {
         [...found].filter((instance) => !running.asked.has(instance)),
       );
     }
-    if (running.unanswered.size === 0) this.#finish(id, running);
+    if (running.outstanding === 0) this.#finish(id, running);
   }
 
   left(instance: string): void {
     for (const [id, running] of [...this.#running]) {
-      if (!running.unanswered.delete(instance)) continue;
+      if (!tickOff(running, instance)) continue;
       // Whatever was routed through it is lost as well.
-      if (running.unanswered.size === 0 || running.topology !== 'star') this.#finish(id, running);
+      if (running.outstanding === 0 || running.topology !== 'star') this.#finish(id, running);
     }
   }
 
@@ -127,18 +141,27 @@ export class Waves {
 
   #ask(id: number, running: Running, instances: readonly string[]): void {
     for (const instance of instances) {
-      running.asked.add(instance);
-      running.unanswered.add(instance);
+      if (!running.asked.get(instance)) running.outstanding += 1;
+      running.asked.set(instance, true);
     }
     const { watch, follows, query } = running.plan;
     const wave: Wave = { type: 'wave', id, watch, follows, query };
     for (const [to, hop] of hops(running.topology, instances, wave)) this.options.send(to, hop);
   }
 
+  /** Most agents say the same nothing to every wave. Keeping each copy would keep the collector busy. */
+  #interned(report: Report): Report {
+    const member =
+      report.waits && saysNothing(report.waits) && this.roster.members.get(report.instance);
+    if (!member) return report;
+    if (!member.idle || !sameSettings(member.idle, report)) member.idle = report;
+    return member.idle;
+  }
+
   #overdue(id: number): void {
     const running = this.#running.get(id) as Running;
     let slackMs = 0;
-    for (const instance of running.unanswered)
+    for (const instance of unansweredIn(running))
       slackMs = Math.max(slackMs, this.#lateness.slackMs(this.roster.members.get(instance)));
     if (slackMs === 0) this.#expire(id, running);
     else
@@ -148,11 +171,11 @@ export class Waves {
   #expire(id: number, running: Running): void {
     if (running.topology === 'star') {
       this.#lateness.expired(id, running.startedAt);
-      for (const instance of running.unanswered) {
+      for (const instance of unansweredIn(running)) {
         const member = this.roster.members.get(instance);
         if (member) member.silent = true;
       }
-    } else if (running.unanswered.size > 0) this.#routeBroken = true;
+    } else if (running.outstanding > 0) this.#routeBroken = true;
     this.#finish(id, running);
   }
 

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { createCoordinator } from 'stillpoint/coordinator';
 import { median, startFixture } from './support.mjs';
 
-const VARIANTS = ['bare', 'floor', 'stillpoint'];
+const VARIANTS = ['bare', 'floor', 'least', 'stillpoint'];
 const SHAPES = { tasks: 'tasks, whose holders sleep', handlers: 'handlers, whose holders call' };
 const WAITERS = 10_000;
 const ROUNDS = 5;

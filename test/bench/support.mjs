@@ -1,6 +1,9 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 
+const GROWTH_WARM_UP = 3;
+const GROWTH_ROUNDS = 15;
+
 export function quantile(values, share) {
   return values.toSorted((a, b) => a - b)[
     Math.min(values.length - 1, Math.floor(values.length * share))
@@ -66,13 +69,46 @@ export function retainedBytes() {
   return heapUsed + external;
 }
 
+/**
+ * Starts a fixture for each size, and has them take turns at a round, so that the machine's drift
+ * cancels out of each round's ratio. A fixture answers 'round' with CPU milliseconds, and 'figures'
+ * with whatever else it has measured.
+ */
+export async function measureGrowth(fixture, sizes, args = [], execArgv = []) {
+  const flags = ['--expose-gc', ...execArgv];
+  const fixtures = [];
+  for (const size of sizes) fixtures.push(await startFixture(fixture, [size, ...args], flags));
+  const costs = sizes.map(() => []);
+  for (let round = -GROWTH_WARM_UP; round < GROWTH_ROUNDS; round++) {
+    for (const [index, { ask }] of fixtures.entries()) {
+      const cost = await ask('round');
+      if (round >= 0) costs[index].push(cost);
+    }
+  }
+  const rows = [];
+  for (const [index, { ask, stop }] of fixtures.entries()) {
+    const ratios = costs[index - 1]?.map((before, round) => costs[index][round] / before);
+    const figures = { 'CPU ms': median(costs[index]), ...(await ask('figures')) };
+    rows.push({ size: sizes[index], figures, growth: { 'CPU ms': ratios && median(ratios) } });
+    await stop();
+  }
+  return rows;
+}
+
+/** The fixture's side of `measureGrowth`. */
+export function serveGrowth(commands) {
+  process.on('disconnect', () => process.exit());
+  process.on('message', async (command) => process.send(await commands[command]()));
+  process.send(true);
+}
+
 /** Prints a row for each size, with every figure's growth since the row before. */
 export function printGrowth(title, unit, rows) {
   console.log(title);
-  for (const [index, { size, figures }] of rows.entries()) {
+  for (const [index, { size, figures, growth }] of rows.entries()) {
     const cells = Object.entries(figures).map(([name, value]) => {
-      const before = rows[index - 1]?.figures[name];
-      return `${name} ${value.toFixed(2)}${before ? ` (x${(value / before).toFixed(1)})` : ''}`;
+      const ratio = growth?.[name] ?? value / rows[index - 1]?.figures[name];
+      return `${name} ${value.toFixed(2)}${ratio ? ` (x${ratio.toFixed(1)})` : ''}`;
     });
     console.log(`  ${size.toLocaleString('en').padStart(9)} ${unit}: ${cells.join(', ')}`);
   }

@@ -1,17 +1,16 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { HeardIncidents } from '../../src/agent/heard-incidents.js';
+import { Ledger } from '../../src/agent/ledger/ledger.js';
+import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
+import { Scheduler } from '../simulation/scheduler.js';
 
 /** What an agent passes on when a second coordinator raises what the first has resolved. */
 function hearLate(resolution: string) {
   // This agent's call is still under way, as it is while the other tasks unwind.
-  const ledger: any = {
-    tasks: [{ waits: ['call'] }],
-    contended: [],
-    servers: [],
-    claims: [],
-    idOf: String,
-    clock: { after: () => () => {} },
-  };
+  const ledger = new Ledger('a', new Scheduler());
+  const task = new TaskRecord(ledger, 'task', 'caller', undefined);
+  const anchors = [ledger.idOf(new WaitRecord(ledger, task, 'call'))];
+  task.attention.explained = true;
   const passedOn: string[] = [];
   const heard = new HeardIncidents(ledger, (incident) =>
     passedOn.push(incident.resolution ?? 'raised'),
@@ -19,7 +18,7 @@ function hearLate(resolution: string) {
   onTestFinished(() => heard.close());
   const incident: any = { id: 'one', kind: 'deadlock', verdict: 'confirmed' };
   for (const change of [{}, { resolvedAt: new Date().toISOString(), resolution }, {}]) {
-    heard.notice({ type: 'notice', incident: { ...incident, ...change }, anchors: ['call'] });
+    heard.notice({ type: 'notice', incident: { ...incident, ...change }, anchors });
   }
   return passedOn;
 }

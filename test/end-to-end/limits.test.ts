@@ -119,7 +119,7 @@ test('an agent with too many tasks keeps a bounded number, and runs them all', a
   expect(await Promise.all(tasks)).toEqual(Array(500).fill(1));
 });
 
-test('what is too large to send is unknown or an error, and costs no connection', async () => {
+test('what is too large to send comes in pages or is an error, and costs no connection', async () => {
   lowerLimit('messageBytes', MB);
   const { url, coordinator, count } = await start();
   const grow = async (service: string, variables: number) => {
@@ -137,7 +137,13 @@ test('what is too large to send is unknown or an error, and costs no connection'
   lowerLimit('resultBytes', MB);
   await expect(client.snapshot()).rejects.toThrow('a result of at most 1 MB');
   await grow('huge', 24);
-  expect(JSON.stringify((await coordinator.snapshot()).missing)).toContain('huge');
+  const { instances, missing } = await coordinator.snapshot();
+  expect(missing).toEqual([]);
+  expect(instances.map(({ variables }) => Object.keys(variables).length).sort()).toEqual([
+    12, 12, 24,
+  ]);
+  lowerLimit('pages', 5);
+  await expect(coordinator.snapshot()).rejects.toThrow('huge has over 5 pages to send');
   expect([count('joined'), count('left')]).toEqual([3, 0]);
 }, 30_000);
 

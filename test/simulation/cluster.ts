@@ -67,7 +67,6 @@ function clearDirtyBits(report: Report) {
 
 /** The production ledgers, responders and initiators, on a simulated network and clock. */
 export class Cluster {
-  readonly clock = new Scheduler();
   readonly agents = new Map<string, SimAgent>();
   readonly seats: Seat[];
   readonly incidents: Incident[] = [];
@@ -84,6 +83,7 @@ export class Cluster {
   constructor(
     readonly random: Random,
     readonly options: ClusterOptions,
+    readonly clock = new Scheduler(),
   ) {
     this.seats = Array.from({ length: options.initiators ?? 1 }, () =>
       this.elect({ sessions: new Map() } as Seat),
@@ -144,7 +144,7 @@ export class Cluster {
       relevant: (watch) => responder.relevant(watch),
       survey: (recorder) => this.onSurvey(ledger, recorder),
       ...(this.options.paced && {
-        pageBytes: random.pick([1, 1500, 20_000]),
+        pageBytes: random.pick([300, 1500, 20_000]),
         pace: (step, done) => this.#pace(step, done),
       }),
       explain: (reached, done) => {

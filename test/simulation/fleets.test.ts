@@ -25,6 +25,17 @@ test('a deadlock of three services costs an idle agent one wave', () => {
   expect(cluster.sent.filter(({ to }) => to === 'p399')).toHaveLength(1);
 });
 
+test('a request names its calls, so a circle of three takes two evaluations', () => {
+  const options = { topology: 'star', reach: 'all', algorithm: 'bounded', delayMs: 1 } as const;
+  const cluster = new Cluster(new Random(1), { ...options, agents: 3 });
+  cluster.clock.run(10_000);
+  const before = cluster.initiator.evaluations;
+  callInCircle(cluster);
+  found(cluster, 1000);
+  expect(cluster.incidents).toMatchObject(CONFIRMED);
+  expect(cluster.initiator.evaluations - before).toBe(2);
+});
+
 test('the same calls with a slot to spare are no deadlock', () => {
   const cluster = startFleet();
   callInCircle(cluster, { capacity: 2 });

@@ -1,11 +1,15 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { Arena } from '../../src/detection/arena.js';
 import { WaitGraph } from '../../src/detection/wait-graph.js';
 
 type Spec = { need: number; edges: [to: number, weight: number][] }[];
 
+// Each graph inherits the memory of the one before, as in a coordinator.
+const arena = new Arena();
+
 function build(spec: Spec) {
-  const graph = new WaitGraph();
+  const graph = new WaitGraph(0, arena.reset());
   for (const { need } of spec) graph.addNode(need);
   spec.forEach(({ edges }, from) => {
     for (const [to, weight] of edges) graph.addEdge(from, to, weight);

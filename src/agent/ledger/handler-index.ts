@@ -1,4 +1,3 @@
-import { getOrCreate } from '../../util/collections.js';
 import type { TaskRecord } from './task.js';
 
 /**
@@ -59,7 +58,12 @@ export class HandlerIndex {
     const names = this.namesOf(task);
     if (!names) this.#nameless.add(task);
     else this.#names.set(task, names);
-    for (const name of names ?? []) getOrCreate(this.#byName, name, () => []).push(task);
+    for (const name of names ?? []) {
+      const alike = this.#byName.get(name);
+      // A push to an empty array would make room for 17.
+      if (alike) alike.push(task);
+      else this.#byName.set(name, [task]);
+    }
   }
 
   /** Brings it up to date, and gives the way to look up handlers, oldest first. */

@@ -39,6 +39,8 @@ export interface ReaderOptions {
   nominate?(offered: WaitsQuery['signals']): WaitsReading['nominations'];
 }
 
+const NONE: ReadonlySet<TaskRecord> = new Set();
+
 /** In an ordered line a request also needs the slots of the heaviest one ahead of it. */
 function weightsInLine(resource: ResourceRecord, since: number): Map<WaitRecord, number> {
   const weights = new Map<WaitRecord, number>();
@@ -52,7 +54,7 @@ function weightsInLine(resource: ResourceRecord, since: number): Map<WaitRecord,
 
 /** Reads the wait graph for one initiator, and arms the tasks that it reaches. */
 export class WaitsReader {
-  #armed = new Set<TaskRecord>();
+  #armed = NONE;
 
   constructor(
     private readonly ledger: Ledger,
@@ -76,12 +78,12 @@ export class WaitsReader {
   }
 
   close(): void {
-    this.#arm([], undefined);
+    this.#arm(new Map(), undefined);
   }
 
-  #arm(tasks: Iterable<TaskRecord>, since: number | undefined): void {
+  #arm(tasks: Reached['tasks'], since: number | undefined): void {
     const earlier = this.#armed;
-    this.#armed = new Set(tasks);
+    this.#armed = tasks.size > 0 ? new Set(tasks.keys()) : NONE;
     for (const task of earlier) task.attention.armed -= 1;
     for (const task of this.#armed) {
       task.attention.armed += 1;
@@ -94,7 +96,7 @@ export class WaitsReader {
 
   #entries(reached: Reached, mark: number | undefined, evidence?: Evidence): WaitsReading {
     const { ledger } = this;
-    this.#arm(reached.tasks.keys(), mark);
+    this.#arm(reached.tasks, mark);
     // In a first wave everything is dirty, but the order of a line still makes a useful hint.
     const since = mark ?? -1;
     const lines = new Map<ResourceRecord, Map<WaitRecord, number>>();

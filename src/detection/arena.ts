@@ -1,0 +1,47 @@
+type Column = Int32Array | Float64Array | Uint8Array;
+
+interface ColumnKind<T extends Column> {
+  readonly BYTES_PER_ELEMENT: number;
+  new (length: number): T;
+  new (buffer: ArrayBuffer, offset: number, length: number): T;
+}
+
+const ALIGNMENT = 8;
+const SLACK = 1.25;
+const GROWTH = 1.5;
+/** It shrinks once a graph has needed less than this share of it. */
+const WORTH_KEEPING = 1 / 4;
+
+/**
+ * The memory of one wait graph after another. Fresh memory costs more to map, and to account for
+ * in the collector, than a graph does to solve.
+ */
+export class Arena {
+  #buffer = new ArrayBuffer(0);
+  #wanted = 0;
+
+  /** Takes back every column. Whatever was built on them must no longer be used. */
+  reset(): this {
+    const { byteLength } = this.#buffer;
+    if (this.#wanted > byteLength || this.#wanted < byteLength * WORTH_KEEPING)
+      this.#buffer = new ArrayBuffer(Math.ceil(this.#wanted * SLACK));
+    this.#wanted = 0;
+    return this;
+  }
+
+  /** Filled with zeros. */
+  column<T extends Column>(Kind: ColumnKind<T>, length: number): T {
+    const offset = this.#wanted;
+    this.#wanted += Math.ceil((length * Kind.BYTES_PER_ELEMENT) / ALIGNMENT) * ALIGNMENT;
+    if (this.#wanted > this.#buffer.byteLength) return new Kind(length);
+    return new Kind(this.#buffer, offset, length).fill(0) as T;
+  }
+
+  /** A longer copy. */
+  grown<T extends Column>(column: T): T {
+    const Kind = column.constructor as ColumnKind<T>;
+    const larger = this.column(Kind, Math.ceil(column.length * GROWTH));
+    larger.set(column);
+    return larger;
+  }
+}

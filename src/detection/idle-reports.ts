@@ -1,0 +1,19 @@
+import type { WaitsReading } from '../protocol/entries.js';
+import type { Report } from '../protocol/messages.js';
+
+/** It has no part in any wait graph. */
+export function saysNothing({ tasks, resources, claims, callers }: WaitsReading): boolean {
+  return tasks.length + resources.length + claims.length + (callers?.length ?? 0) === 0;
+}
+
+/** For two reports of one agent that say nothing: whether either can stand for the other. */
+export function sameSettings({ waits: a }: Report, { waits: b }: Report): boolean {
+  return (
+    a?.suspectAfterMs === b?.suspectAfterMs &&
+    a?.stallAfterMs === b?.stallAfterMs &&
+    a?.break === b?.break &&
+    a?.final === b?.final &&
+    a?.nominations?.traces === b?.nominations?.traces &&
+    a?.nominations?.metrics === b?.nominations?.metrics
+  );
+}
