@@ -17,7 +17,8 @@ const enterArguments = new Arguments('task.enter');
 const runArguments = new Arguments('task.run');
 const holdArguments = new Arguments('task.hold');
 
-const NATIVE_PROMISES: unknown = Object.getPrototypeOf((async (): Promise<void> => {})());
+/** The global may have been replaced by a library's. */
+const NativePromise = (async (): Promise<void> => {})().constructor;
 
 /** The task for a request or message that has arrived. */
 export class TrackedHandler extends TrackedTask implements Task {
@@ -63,11 +64,8 @@ export class TrackedHandler extends TrackedTask implements Task {
     let marked = false;
     try {
       const result: unknown = Reflect.apply(fn, self, args);
-      // A Node builtin is slow to call, so it sees only what might be a promise of another realm.
-      marked =
-        typeof result === 'object' &&
-        result !== null &&
-        (Object.getPrototypeOf(result) === NATIVE_PROMISES || isPromise(result));
+      // `isPromise` also knows those of another realm, but is slow to call.
+      marked = result instanceof NativePromise || (result !== undefined && isPromise(result));
       return marked
         ? this.mark(result as Promise<unknown>, undefined, body === this.bodies)
         : result;

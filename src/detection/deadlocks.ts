@@ -70,11 +70,12 @@ export function blockedBehind(picture: Picture, { core, affected }: Deadlock): n
 
 /** The keys to ask about next: those through which the clean entries could still close a cycle. */
 export function leadsOf(picture: Picture): string[] {
-  const { graph, leads, lines } = picture;
+  const { graph, leads, fronts } = picture;
   if (leads.length === 0) return [];
-  // The waiter that closes the cycle may lie beyond a lead, so a stuck line is reason enough.
+  // The waiter that closes the cycle may lie beyond a lead, so a stuck line is reason enough. One
+  // that moves is not: a busy pool has new leads all the time, and they would be followed without end.
   const stuck = graph.reduce(picture.dirty);
-  const reached = new Set(lines.filter((line) => stuck[line]));
+  const reached = new Set(fronts.filter((front) => stuck[front]));
   for (const node of reached)
     for (const next of graph.successors(node)) if (stuck[next]) reached.add(next);
   return leads.filter(({ node }) => reached.has(node)).flatMap(({ keys }) => keys);

@@ -2,8 +2,9 @@ import type { WaitsReading } from '../protocol/entries.js';
 import type { Report } from '../protocol/messages.js';
 
 /** It has no part in any wait graph. */
-export function saysNothing({ tasks, resources, claims, callers }: WaitsReading): boolean {
-  return tasks.length + resources.length + claims.length + (callers?.length ?? 0) === 0;
+export function saysNothing(waits: WaitsReading): boolean {
+  const { tasks, resources, claims, callers, unfinished } = waits;
+  return !unfinished && tasks.length + resources.length + claims.length + (callers?.length ?? 0) === 0;
 }
 
 /** For two reports of one agent that say nothing: whether either can stand for the other. */

@@ -60,7 +60,8 @@ export class IncidentBook {
    */
   resolve(reports: readonly Report[]): void {
     if (this.open.size === 0) return;
-    const answered = new Set(reports.map((report) => report.instance));
+    const whole = reports.filter(({ waits }) => !waits?.unfinished);
+    const answered = new Set(whole.map((report) => report.instance));
     const present = entryIds(reports);
     const now = this.clock.now();
     for (const entry of [...this.open.values()]) {

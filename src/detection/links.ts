@@ -13,6 +13,8 @@ export type Resolution =
 export class Links {
   /** The keys that the next wave must name to keep all this in view. */
   readonly wanted = new Set<string>();
+  /** Some agent has not searched all its aliases, so none can be trusted to be unique, or unclaimed. */
+  readonly unfinished: boolean;
   readonly #byKey = new Map<string, TaskEntry[]>();
   readonly #byAlias = new Map<string, TaskEntry[]>();
   readonly #callers = new Map<string, number>();
@@ -22,6 +24,7 @@ export class Links {
     reports: readonly Report[],
     private readonly asked: ReadonlySet<string>,
   ) {
+    this.unfinished = reports.some(({ waits }) => waits?.unfinished);
     for (const { waits } of reports) {
       for (const task of waits?.tasks ?? []) {
         if (task.serves !== undefined) getOrCreate(this.#byKey, task.serves, () => []).push(task);
@@ -44,6 +47,7 @@ export class Links {
     }
     const ask = this.#unasked(aliases.flatMap((alias) => [alias.key, CALLER_KEY + alias.key]));
     if (ask.length > 0) return { ask };
+    if (this.unfinished) return undefined;
     for (const alias of aliases) {
       const resolution = this.#byOne(alias);
       if (resolution) return resolution;

@@ -1,4 +1,4 @@
-import type { HoldEntry, ResourceEntry, TaskEntry, WaitEntry } from '../protocol/entries.js';
+import type { HoldEntry, ResourceEntry, TaskEntry, WaitEntry, WaitsReading } from '../protocol/entries.js';
 import type { Report } from '../protocol/messages.js';
 import { getOrCreate, sumOf } from '../util/collections.js';
 import { Arena } from './arena.js';
@@ -24,6 +24,8 @@ export class Picture {
   readonly links: Links;
   /** A node for each contended resource, whether or not a reported task waits for it. */
   readonly lines: number[] = [];
+  /** For each line, the demand that must be stuck for its leads to be worth following. */
+  readonly fronts: number[] = [];
   readonly #table: NodeTable;
   readonly #sheets = new Map<string, Sheet>();
   /** What one report can ask of another: handlers, shared locks, consumers' slots and claims. */
@@ -106,7 +108,7 @@ export class Picture {
   }
 
   #draw(sheet: Sheet): void {
-    const { tasks = [], resources = [] } = sheet.report.waits ?? {};
+    const { tasks, resources, final, stallAfterMs } = sheet.report.waits as WaitsReading;
     const own = new Map<string, Drawn>();
     resources.forEach((resource, at) => {
       const shared = (resource.heldBy || resource.serves) && this.#shared.get(resource.id);
@@ -121,7 +123,11 @@ export class Picture {
     });
     for (const drawn of own.values()) {
       if (drawn.sheet !== sheet || drawn.resource.waiters === 0) continue;
-      this.lines.push(this.#demand(drawn, drawn.resource.capacity) as number);
+      const { capacity, heaviest = capacity, stillMs } = drawn.resource;
+      // A stall's report shows what every holder waits for, even if some can move.
+      const isStalled = final || stillMs >= stallAfterMs;
+      this.lines.push(this.#demand(drawn, capacity) as number);
+      this.fronts.push(this.#demand(drawn, isStalled ? capacity : Math.min(heaviest, capacity)) as number);
     }
     sheet.byId = undefined;
   }

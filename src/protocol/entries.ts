@@ -97,6 +97,8 @@ export interface ResourceEntry {
   capacity: number;
   holds: HoldEntry[];
   waiters: number;
+  /** No waiter asks for more slots than this. Default: the capacity. */
+  heaviest?: number | undefined;
   /** For how long there has been a line, and no slot has changed hands. */
   stillMs: number;
   /** Set for a shared lock, in place of `holds`. Its id is the same at every agent. */
@@ -125,6 +127,8 @@ export interface WaitsReading {
   claims: ClaimEntry[];
   /** Each caller key of the wave, once for every call that has it. */
   callers?: string[] | undefined;
+  /** Its search by alias needs more time, so handlers and callers may be missing. */
+  unfinished?: boolean | undefined;
   suspectAfterMs: number;
   stallAfterMs: number;
   break: Consent;

@@ -1,22 +1,21 @@
 // CPU per request, with every variant under the same load at the same time.
 import { once } from 'node:events';
-import { connect, createServer } from 'node:net';
+import { connect } from 'node:net';
 import { createCoordinator } from 'stillpoint/coordinator';
+import { startBackend } from './backend.mjs';
 import { compareCpu, median, startFixture } from './support.mjs';
 
 const VARIANTS = ['bare', 'floor', 'stillpoint', 'otel'];
 const CONNECTIONS = 48;
-const RESPONSE =
-  'HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: 11\r\n\r\n{"ok":true}';
+/** A round is long enough to have its share of garbage collection. */
 const ROUTES = {
-  trivial: { warmUp: 6, rounds: 11, bursts: 50 },
-  call: { warmUp: 20, rounds: Number(process.env.ROUNDS ?? 21), bursts: 16 },
+  trivial: { warmUp: 3, rounds: 7, bursts: 100 },
+  call: { warmUp: 7, rounds: 7, bursts: 48 },
 };
+/** Each has fresh processes, since one may be luckier in its compiled code than the next. */
+const TRIALS = Number(process.env.TRIALS ?? 3);
 
-const backend = createServer((socket) =>
-  socket.on('data', () => socket.write(RESPONSE)).on('error', () => {}),
-);
-await once(backend.listen(0, '127.0.0.1'), 'listening');
+const backend = await startBackend();
 const coordinator = await createCoordinator({ port: 0 });
 
 async function request(socket, route) {
@@ -25,9 +24,9 @@ async function request(socket, route) {
   if (!response.includes('{"ok":true}')) throw new Error(`Unexpected response: ${response}`);
 }
 
-for (const [route, { bursts, ...plan }] of Object.entries(ROUTES)) {
-  if (process.env.ROUTE && process.env.ROUTE !== route) continue;
-  const args = [coordinator.url, `http://127.0.0.1:${backend.address().port}`];
+/** Each variant's CPU time for a request, round by round. */
+async function runTrial(route, { bursts, ...plan }) {
+  const args = [coordinator.url, backend.url];
   const variants = await Promise.all(
     VARIANTS.map((name) => startFixture('routes.cjs', [name, ...args], process.execArgv)),
   );
@@ -41,20 +40,29 @@ for (const [route, { bursts, ...plan }] of Object.entries(ROUTES)) {
       await Promise.all(sockets.map((socket) => request(socket, route)));
     }
   });
-  const [bare, , , otel] = costs;
-  console.log(route === 'call' ? 'A semaphore and an axios call' : 'A trivial route');
-  for (const [index, name] of VARIANTS.entries()) {
-    const own = costs[index];
-    const ratio = median(own.map((cost, round) => cost / bare[round]));
-    const share = median(
-      own.map((cost, round) => (cost - bare[round]) / (otel[round] - bare[round])),
-    );
-    console.log(
-      `  ${name.padEnd(11)}${median(own).toFixed(0).padStart(5)} µs  ${ratio.toFixed(2)} of bare  ${share.toFixed(2)} of what OpenTelemetry adds`,
-    );
-  }
   for (const socket of sockets) socket.destroy();
   await Promise.all(variants.map((variant) => variant.stop()));
+  return costs;
+}
+
+for (const [route, plan] of Object.entries(ROUTES)) {
+  if (process.env.ROUTE && process.env.ROUTE !== route) continue;
+  const trials = [];
+  for (let trial = 0; trial < TRIALS; trial++) trials.push(await runTrial(route, plan));
+  console.log(route === 'call' ? 'A semaphore and an axios call' : 'A trivial route');
+  for (const [index, name] of VARIANTS.entries()) {
+    const byTrial = (figure) =>
+      trials.map((costs) =>
+        costs[index].map((own, round) => figure(own, costs[0][round], costs.at(-1)[round])),
+      );
+    const cost = median(byTrial((own) => own).flat());
+    const ratio = median(byTrial((own, bare) => own / bare).flat());
+    const shares = byTrial((own, bare, otel) => (own - bare) / (otel - bare));
+    const each = shares.map((rounds) => median(rounds).toFixed(2)).join(', ');
+    console.log(
+      `  ${name.padEnd(11)}${cost.toFixed(0).padStart(5)} µs  ${ratio.toFixed(2)} of bare  ${median(shares.flat()).toFixed(2)} of what OpenTelemetry adds (by trial: ${each})`,
+    );
+  }
 }
 backend.close();
 await coordinator.close();

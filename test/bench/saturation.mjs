@@ -2,23 +2,24 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createCoordinator } from 'stillpoint/coordinator';
+import { startBackend } from './backend.mjs';
 import { median, startFixture } from './support.mjs';
 
-const VARIANTS = ['bare', 'floor', 'least', 'stillpoint'];
-const SHAPES = { tasks: 'tasks, whose holders sleep', handlers: 'handlers, whose holders call' };
 const WAITERS = 10_000;
 const ROUNDS = 5;
-const ROUND_MS = 700;
-/** Long enough for the whole line to have been served once. */
+const ROUND_MS = 1000;
+/** Long enough for three Express servers to keep up on two cores. */
+const BACKEND_MS = 100;
+/** Long enough for a line of tasks to have been served once. */
 const WARM_UP_MS = 4500;
 
 const describe = ({ longest, withoutGc }) =>
   `${longest.toFixed(1).padStart(5)} ms (${withoutGc.toFixed(1)} without garbage collection)`;
 
-async function measureHealthy(variants) {
+async function measureHealthy(names, variants, fill) {
   const tell = (message) => Promise.all(variants.map((variant) => variant.ask(message)));
   const empty = await tell('heap');
-  await tell('fill');
+  await Promise.all(variants.map(fill));
   await sleep(WARM_UP_MS);
   const readings = [];
   for (let round = 0; round <= ROUNDS; round++) {
@@ -36,7 +37,7 @@ async function measureHealthy(variants) {
   const stretches = await tell('stretches');
   const bytes = (await tell('heap')).map((full, index) => (full - empty[index]) / WAITERS);
   const bare = slopes(0, 'done', 'at');
-  for (const [index, name] of VARIANTS.entries()) {
+  for (const [index, name] of names.entries()) {
     const rates = slopes(index, 'done', 'at');
     const columns = [
       `${(median(rates) * 1000).toFixed(0)}/s`,
@@ -80,20 +81,46 @@ async function measureWaves(watched, coordinator) {
   await during('a snapshot', () => coordinator.snapshot());
 }
 
-for (const [shape, title] of Object.entries(SHAPES)) {
+// Answers come one by one, or the application's own batches would be the longest stretches.
+const backend = await startBackend((answer) => setTimeout(answer, BACKEND_MS * (0.5 + Math.random())));
+const crowds = [];
+
+async function fillByHttp({ ready: port }) {
+  crowds.push(await startFixture('clients.mjs', [port, WAITERS]));
+}
+
+const inProcess = (shape) => ({
+  names: ['bare', 'floor', 'least', 'stillpoint'],
+  fixture: 'saturation.cjs',
+  args: [shape, WAITERS],
+  fill: (variant) => variant.ask('fill'),
+});
+const SHAPES = {
+  tasks: { title: 'tasks, whose holders sleep', ...inProcess('tasks') },
+  handlers: { title: 'handlers, whose holders call', ...inProcess('handlers') },
+  http: {
+    title: 'Express requests, whose holders call by axios',
+    names: ['bare', 'floor', 'stillpoint'],
+    fixture: 'saturated-server.cjs',
+    args: [backend.url],
+    fill: fillByHttp,
+  },
+};
+
+for (const [shape, { title, names, fixture, args, fill }] of Object.entries(SHAPES)) {
   if (process.env.SHAPE && process.env.SHAPE !== shape) continue;
   const coordinator = await createCoordinator({ port: 0 });
   const flags = ['--expose-gc', ...process.execArgv];
   const variants = await Promise.all(
-    VARIANTS.map((name) =>
-      startFixture('saturation.cjs', [name, coordinator.url, shape, WAITERS], flags),
-    ),
+    names.map((name) => startFixture(fixture, [name, coordinator.url, ...args], flags)),
   );
   console.log(`${WAITERS} waiting ${title}`);
-  await measureHealthy(variants);
+  await measureHealthy(names, variants, fill);
   const watched = variants.pop();
   await Promise.all(variants.map((variant) => variant.stop()));
   await measureWaves(watched, coordinator);
   await watched.stop();
   await coordinator.close();
 }
+await Promise.all(crowds.map((crowd) => crowd.stop()));
+backend.close();

@@ -1,5 +1,5 @@
 import { ALIAS_KEY, type Alias, CALLER_KEY } from '../../protocol/entries.js';
-import { getOrCreate } from '../../util/collections.js';
+import { getOrCreate, take } from '../../util/collections.js';
 import type { Link } from '../adapter-api.js';
 import { HandlerIndex } from './handler-index.js';
 import { attempt, type Ledger } from './ledger.js';
@@ -8,6 +8,7 @@ import type { TaskRecord, WaitRecord } from './task.js';
 /** A busy route has any number of look-alikes, and the oldest are the ones that get paired. */
 const LOOK_ALIKES_MAX = 200;
 const KEYS_PER_STEP = 16;
+const LAST_STEP = 64;
 const INDEX_IDLE_MS = 5000;
 
 export interface Handlers {
@@ -15,20 +16,24 @@ export interface Handlers {
   handlers: Map<TaskRecord, string[]>;
   /** Each caller key of the wave, once for every call here that has it. */
   callers: string[];
+  /** The search by alias was cut short. */
+  unfinished?: boolean;
 }
 
 function aliasesOfTask(task: TaskRecord): string[] {
-  return attempt(() => task.serving?.aliases?.())?.map((alias) => ALIAS_KEY + alias.key) ?? [];
+  const aliases = attempt(() => task.serving?.aliases?.()) ?? [];
+  return [...new Set(aliases.map((alias) => ALIAS_KEY + alias.key))];
 }
 
 export function aliasesOfCall({ call, task }: WaitRecord): Alias[] | undefined {
-  const arrivedWith = attempt(() => task?.root.serving?.aliases?.())?.map((alias) => alias.token);
+  const arrivedWith = (token: string): boolean =>
+    attempt(() => task?.root.serving?.aliases?.())?.some((own) => own.token === token) === true;
   const aliases = attempt(() => call?.aliases?.())?.map(({ key, by, token }) => ({
     key: ALIAS_KEY + key,
     by,
     // An id that is handed down a chain of calls does not name any one of them.
     exact:
-      by === 'connection' || (by === 'id' && token !== undefined && !arrivedWith?.includes(token)),
+      by === 'connection' || (by === 'id' && token !== undefined && !arrivedWith(token)),
   }));
   // The first that finds a handler is used, so a forwarded id must not hide the call's own.
   return aliases?.sort((a, b) => Number(b.exact) - Number(a.exact));
@@ -84,20 +89,22 @@ export class KeySearch {
     const { ledger, keys } = this;
     const found: Handlers = { handlers: new Map(), callers: [] };
     if (keys.size === 0) return found;
-    const byKey = indexOf(ledger, 'keys').complete();
+    const byKey = indexOf(ledger, 'keys');
+    byKey.complete();
     for (const key of keys)
-      for (const task of byKey(key)) if (isOpen(task)) found.handlers.set(task, []);
+      for (const task of byKey.named(key)) if (isOpen(task)) found.handlers.set(task, []);
     if (!this.#byAlias) return found;
 
-    const byAlias = indexOf(ledger, 'aliases').complete();
+    const byAlias = indexOf(ledger, 'aliases');
+    // An alias costs a hash or three. If `warm` ran out of time, the next wave goes on from here.
+    if (byAlias.warm(LAST_STEP) || this.#sift(LAST_STEP)) return { ...found, unfinished: true };
     for (const alias of keys) {
-      for (const task of byAlias(alias).slice(0, LOOK_ALIKES_MAX)) {
+      for (const task of take(byAlias.named(alias), LOOK_ALIKES_MAX)) {
         if (isOpen(task)) getOrCreate(found.handlers, task, () => []).push(alias);
         // One that has answered may be the true handler, so the alias is not unique.
         else found.callers.push(CALLER_KEY + alias);
       }
     }
-    this.#sift(Infinity);
     for (const { call } of this.#candidates) {
       for (const key of call ? callerKeysOf(call) : [])
         if (key !== undefined && keys.has(key)) found.callers.push(key);

@@ -1,3 +1,4 @@
+import { excluding, type Few, including, membersOf } from './few.js';
 import type { TaskRecord } from './task.js';
 
 /**
@@ -12,7 +13,7 @@ export class HandlerIndex {
   readonly #fresh = new Set<TaskRecord>();
   /** Handlers whose name is not known yet, to be tried again by each wave. */
   readonly #nameless = new Set<TaskRecord>();
-  readonly #byName = new Map<string, TaskRecord[]>();
+  readonly #byName = new Map<string, Few<TaskRecord>>();
   readonly #names = new Map<TaskRecord, readonly string[]>();
 
   constructor(
@@ -29,9 +30,8 @@ export class HandlerIndex {
   remove(task: TaskRecord): void {
     if (this.#fresh.delete(task) || this.#nameless.delete(task)) return;
     for (const name of this.#names.get(task) ?? []) {
-      const tasks = this.#byName.get(name) as TaskRecord[];
-      // The oldest tends to end first, so this search is short.
-      if (tasks.length > 1) tasks.splice(tasks.indexOf(task), 1);
+      const rest = excluding(this.#byName.get(name), task);
+      if (rest) this.#byName.set(name, rest);
       else this.#byName.delete(name);
     }
     this.#names.delete(task);
@@ -58,19 +58,18 @@ export class HandlerIndex {
     const names = this.namesOf(task);
     if (!names) this.#nameless.add(task);
     else this.#names.set(task, names);
-    for (const name of names ?? []) {
-      const alike = this.#byName.get(name);
-      // A push to an empty array would make room for 17.
-      if (alike) alike.push(task);
-      else this.#byName.set(name, [task]);
-    }
+    for (const name of names ?? []) this.#byName.set(name, including(this.#byName.get(name), task));
   }
 
-  /** Brings it up to date, and gives the way to look up handlers, oldest first. */
-  complete(): (name: string) => readonly TaskRecord[] {
+  /** Tries again those whose name was not known, and indexes all that are left. */
+  complete(): void {
     for (const task of this.#nameless) this.#fresh.add(task);
     this.#nameless.clear();
     this.warm(Infinity);
-    return (name) => this.#byName.get(name) ?? [];
+  }
+
+  /** Oldest first. */
+  named(name: string): Iterable<TaskRecord> {
+    return membersOf(this.#byName.get(name));
   }
 }

@@ -43,7 +43,7 @@ export function reach(ledger: Ledger, search: KeySearch): Reached {
     resources.push(resource);
     for (const { task } of resource.holds) if (task) found.add(task);
   }
-  const { handlers, callers } = search.find();
+  const { handlers, callers, unfinished } = search.find();
   for (const task of handlers.keys()) found.add(task);
   const claims = findClaims(ledger, keys);
   for (const [, { task }] of claims) if (task) found.add(task);
@@ -60,7 +60,7 @@ export function reach(ledger: Ledger, search: KeySearch): Reached {
     tasks.set(task, waits);
     for (const wait of waits) for (const child of wait.children ?? []) found.add(child);
   }
-  return { resources, tasks, handlers, callers, claims };
+  return { resources, tasks, handlers, callers, unfinished, claims };
 }
 
 /** The keys of the calls that the first few holders wait for, themselves or in their scopes. */

@@ -6,7 +6,7 @@ import type { Ledger } from './ledger.js';
 import { Recorder, type RecorderOptions } from './recorder.js';
 import { drain, settle } from './slice-ends.js';
 import { emptyPage, Pages, type Steps } from './slice-pages.js';
-import type { ReaderOptions } from './waits-reader.js';
+import { atOnce, type ReaderOptions } from './waits-reader.js';
 
 export interface SliceOptions extends RecorderOptions, Pick<ReaderOptions, 'pace'> {
   /** Tells a new recorder of the calls and messages that are under way, a few at each step. */
@@ -26,11 +26,6 @@ interface Recording {
 }
 
 const TOO_LATE = 'had stopped recording, as the wave came too late';
-
-function atOnce(step: () => boolean, done: () => void): void {
-  while (step());
-  done();
-}
 
 /**
  * An agent's half of three-phase slicing, for one initiator. A slice begins and ends in one step. All

@@ -39,6 +39,12 @@ export interface ReaderOptions {
   nominate?(offered: WaitsQuery['signals']): WaitsReading['nominations'];
 }
 
+/** Stands in for `pace` where nothing else needs the thread. */
+export function atOnce(step: () => boolean, done: () => void): void {
+  while (step());
+  done();
+}
+
 const NONE: ReadonlySet<TaskRecord> = new Set();
 
 /** In an ordered line a request also needs the slots of the heaviest one ahead of it. */
@@ -63,18 +69,17 @@ export class WaitsReader {
 
   read(query: WaitsQuery, since: number | undefined, done: (reading: WaitsReading) => void): void {
     const search = new KeySearch(this.ledger, new Set(query.keys));
-    // Evidence comes first: whatever changes while it is gathered is dirty in the reading.
+    const { pace = atOnce } = this.options;
+    const warmed = (then: () => void): void => (search.keys.size > 0 ? pace(search.warm, then) : then());
     const finish = (evidence?: Evidence): void =>
       done({
         ...this.#entries(reach(this.ledger, search), since, evidence),
         nominations: this.options.nominate?.(query.signals),
       });
-    const begin = (): void => {
-      if (query.explain) this.options.explain(reach(this.ledger, search), finish);
-      else finish();
-    };
-    if (this.options.pace && search.keys.size > 0) this.options.pace(search.warm, begin);
-    else begin();
+    // Evidence comes first: whatever changes while it is gathered is dirty in the reading.
+    const explain = (): void =>
+      this.options.explain(reach(this.ledger, search), (evidence) => warmed(() => finish(evidence)));
+    warmed(query.explain ? explain : finish);
   }
 
   close(): void {
@@ -149,6 +154,7 @@ export class WaitsReader {
       tasks: [...reached.tasks].map(taskEntry),
       resources: reached.resources.map((resource) => this.#resource(resource, since, evidence)),
       callers: reached.callers,
+      unfinished: reached.unfinished,
       claims: reached.claims.map(([key, hold]) => ({
         key,
         hold: this.#hold(hold, since, evidence),
@@ -172,6 +178,7 @@ export class WaitsReader {
       capacity: heldBy?.length ?? resource.capacity,
       holds: [...resource.holds].map((hold) => this.#hold(hold, since, evidence)),
       waiters: resource.waiters.size,
+      heaviest: resource.heaviest,
       stillMs: this.ledger.clock.now() - resource.stillSince,
       heldBy,
       consumers: resource.consumers,
