@@ -8,6 +8,7 @@ import { membersOf } from './ledger/few.js';
 import type { Reached } from './ledger/reach.js';
 import type { WaitRecord } from './ledger/task.js';
 import type { Evidence } from './ledger/waits-reader.js';
+import { turnAfter } from './pace.js';
 import { RACE_FRAME, racesAreMarked } from './race.js';
 import { firstSiteOf, sitesOf } from './sites.js';
 import type { TrackedHold } from './tracked-hold.js';
@@ -22,7 +23,6 @@ const STACK_SHOWN = 8;
 /** One awaited wait is enough to pin a task, so the rest of a large fan-out goes unseen. */
 const WAITS_PER_TASK = 64;
 /** Captures run in short turns, and stop in time for the wave's deadline. */
-const TURN_MS = 1.5;
 const BUDGET_MS = 500;
 const CAPTURES_PER_STEP = 4;
 
@@ -84,13 +84,14 @@ export async function gatherEvidence(
   for (const { waiters } of reached.resources) waits.push(...waiters.take(1));
   const chains = new Map<WaitRecord, Chain>();
   const deadline = now() + BUDGET_MS;
-  let turnEnd = now() + TURN_MS;
+  let turnEnd = now() + turnAfter(0);
   for (let start = 0; start < waits.length && now() < deadline; start += CAPTURES_PER_STEP) {
     const step = waits.slice(start, start + CAPTURES_PER_STEP) as TrackedWait[];
     await Promise.all(step.map(async (wait) => chains.set(wait, await chainOf(wait))));
     if (now() < turnEnd) continue;
+    const pausedAt = now();
     await new Promise<void>(defer);
-    turnEnd = now() + TURN_MS;
+    turnEnd = now() + turnAfter(now() - pausedAt);
   }
   return {
     wait: (record) => {

@@ -4,7 +4,9 @@ import type { Report } from '../protocol/messages.js';
 /** It has no part in any wait graph. */
 export function saysNothing(waits: WaitsReading): boolean {
   const { tasks, resources, claims, callers, unfinished } = waits;
-  return !unfinished && tasks.length + resources.length + claims.length + (callers?.length ?? 0) === 0;
+  return (
+    !unfinished && tasks.length + resources.length + claims.length + (callers?.length ?? 0) === 0
+  );
 }
 
 /** For two reports of one agent that say nothing: whether either can stand for the other. */

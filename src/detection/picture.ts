@@ -1,4 +1,10 @@
-import type { HoldEntry, ResourceEntry, TaskEntry, WaitEntry, WaitsReading } from '../protocol/entries.js';
+import type {
+  HoldEntry,
+  ResourceEntry,
+  TaskEntry,
+  WaitEntry,
+  WaitsReading,
+} from '../protocol/entries.js';
 import type { Report } from '../protocol/messages.js';
 import { getOrCreate, sumOf } from '../util/collections.js';
 import { Arena } from './arena.js';
@@ -127,7 +133,9 @@ export class Picture {
       // A stall's report shows what every holder waits for, even if some can move.
       const isStalled = final || stillMs >= stallAfterMs;
       this.lines.push(this.#demand(drawn, capacity) as number);
-      this.fronts.push(this.#demand(drawn, isStalled ? capacity : Math.min(heaviest, capacity)) as number);
+      this.fronts.push(
+        this.#demand(drawn, isStalled ? capacity : Math.min(heaviest, capacity)) as number,
+      );
     }
     sheet.byId = undefined;
   }

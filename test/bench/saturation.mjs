@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createCoordinator } from 'stillpoint/coordinator';
 import { startBackend } from './backend.mjs';
+import { checkMeter } from './fixtures/stretches.cjs';
 import { median, startFixture } from './support.mjs';
 
 const WAITERS = 10_000;
@@ -32,10 +33,12 @@ async function measureHealthy(names, variants, fill) {
       const [to, from] = [reading[index], readings[round][index]];
       return (to[y] - from[y]) / (to[x] - from[x]);
     });
+  // Before the stretches are timed, since their hooks add to every promise.
+  const bytes = (await tell('heap')).map((full, index) => (full - empty[index]) / WAITERS);
+  await sleep(ROUND_MS);
   await tell('watch');
   await sleep(2 * ROUND_MS);
   const stretches = await tell('stretches');
-  const bytes = (await tell('heap')).map((full, index) => (full - empty[index]) / WAITERS);
   const bare = slopes(0, 'done', 'at');
   for (const [index, name] of names.entries()) {
     const rates = slopes(index, 'done', 'at');
@@ -81,8 +84,11 @@ async function measureWaves(watched, coordinator) {
   await during('a snapshot', () => coordinator.snapshot());
 }
 
+await checkMeter();
 // Answers come one by one, or the application's own batches would be the longest stretches.
-const backend = await startBackend((answer) => setTimeout(answer, BACKEND_MS * (0.5 + Math.random())));
+const backend = await startBackend((answer) =>
+  setTimeout(answer, BACKEND_MS * (0.5 + Math.random())),
+);
 const crowds = [];
 
 async function fillByHttp({ ready: port }) {

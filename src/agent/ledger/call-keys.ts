@@ -32,8 +32,7 @@ export function aliasesOfCall({ call, task }: WaitRecord): Alias[] | undefined {
     key: ALIAS_KEY + key,
     by,
     // An id that is handed down a chain of calls does not name any one of them.
-    exact:
-      by === 'connection' || (by === 'id' && token !== undefined && !arrivedWith(token)),
+    exact: by === 'connection' || (by === 'id' && token !== undefined && !arrivedWith(token)),
   }));
   // The first that finds a handler is used, so a forwarded id must not hide the call's own.
   return aliases?.sort((a, b) => Number(b.exact) - Number(a.exact));

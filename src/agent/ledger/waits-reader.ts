@@ -70,7 +70,8 @@ export class WaitsReader {
   read(query: WaitsQuery, since: number | undefined, done: (reading: WaitsReading) => void): void {
     const search = new KeySearch(this.ledger, new Set(query.keys));
     const { pace = atOnce } = this.options;
-    const warmed = (then: () => void): void => (search.keys.size > 0 ? pace(search.warm, then) : then());
+    const warmed = (then: () => void): void =>
+      search.keys.size > 0 ? pace(search.warm, then) : then();
     const finish = (evidence?: Evidence): void =>
       done({
         ...this.#entries(reach(this.ledger, search), since, evidence),
@@ -78,7 +79,9 @@ export class WaitsReader {
       });
     // Evidence comes first: whatever changes while it is gathered is dirty in the reading.
     const explain = (): void =>
-      this.options.explain(reach(this.ledger, search), (evidence) => warmed(() => finish(evidence)));
+      this.options.explain(reach(this.ledger, search), (evidence) =>
+        warmed(() => finish(evidence)),
+      );
     warmed(query.explain ? explain : finish);
   }
 
