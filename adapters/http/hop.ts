@@ -2,7 +2,7 @@ import type { CallAlias, Hold, Link } from '../../src/index.js';
 import { Tag } from '../shared/tag.js';
 import { aliasesOf, parseHead } from './aliases.js';
 import { clientKey, pathOf, portAddress, requestKey } from './connection.js';
-import type { Connection } from './ordinals.js';
+import type { Connection, Ordinals } from './ordinals.js';
 import type { SocketLimit } from './socket-limit.js';
 
 /** Where a request goes, as its transport describes it. */
@@ -66,6 +66,8 @@ export class Hop implements Link {
   limits: readonly [SocketLimit, SocketLimit?] | undefined = undefined;
   /** Stops the request, whether it is in line or in flight. Set only if an agent may break it. */
   abort: ((error: Error) => void) | undefined = undefined;
+  /** A request that waits for a socket can outlast the watch that it began under. */
+  countedBy: Ordinals | undefined = undefined;
   /** Whether the transport cannot tell when the body is read, so that the owner must. */
   hidesBody = false;
   /** Whether all of a hidden body has arrived. */

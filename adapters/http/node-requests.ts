@@ -68,6 +68,7 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
       if (!(request instanceof ClientRequest) || hopOf(request)) return;
       const hop = new Hop(describeRequest(request));
       hop.follow(request);
+      hop.countedBy = ordinals;
       // A request aborted early gives its socket back unused, and never emits 'socket'. From that
       // event on, it is either written or takes the connection down with it.
       request.prependListener('socket', onSocket);
@@ -85,7 +86,7 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
   const beginLate = guard((request: ClientRequest) => {
     // With an agent, this may be the context of the request that freed the socket.
     if (!(request as { agent?: unknown }).agent) begin(request, undefined);
-    else if (request.listenerCount('socket', onSocket) === 0) {
+    if (request.listenerCount('socket', onSocket) === 0) {
       request.prependListener('socket', onSocket);
     }
   });
@@ -114,7 +115,7 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
       'onSocket',
       (original) =>
         function (...args) {
-          if (active && !hopOf(this)) beginLate(this);
+          if (active && hopOf(this)?.countedBy !== ordinals) beginLate(this);
           return Reflect.apply(original, this, args);
         },
     ),

@@ -84,7 +84,7 @@ export class Arrivals {
       if (kit.closed) return Reflect.apply(original, this, args);
       const event = args[0];
       try {
-        return needsContext(this, event, exchange.arrival.connection !== undefined)
+        return needsContext(this, event, exchange)
           ? exchange.task.enter(original, this, args)
           : Reflect.apply(original, this, args);
       } finally {
@@ -117,9 +117,15 @@ export class Arrivals {
 }
 
 /** Entering a context costs more than most events do, so it is skipped where nobody but Node listens. */
-function needsContext(emitter: Emitter, event: string, byServer: boolean): boolean {
+function needsContext({ _events: listeners }: Emitter, event: string, exchange: Exchange): boolean {
   if (event === 'prefinish') return false;
-  if (event === 'close') return emitter._events?.close !== undefined;
-  // A server has a listener of its own for this one.
-  return event !== 'finish' || !byServer || typeof emitter._events?.finish !== 'function';
+  if (event === 'close') return listeners?.close !== undefined;
+  if (event !== 'finish' || !exchange.arrival.connection) return true;
+  // A server has one listener of its own, which goes on to end and close the request.
+  const ofRequest = (exchange.req as Emitter)._events;
+  return (
+    typeof listeners?.finish !== 'function' ||
+    ofRequest?.close !== undefined ||
+    ofRequest?.end !== undefined
+  );
 }

@@ -1,3 +1,4 @@
+import { NativePromise } from './native-promise.js';
 import { captureTrace, framesOf } from './sites.js';
 
 const CHAIN_DEPTH = 128;
@@ -12,7 +13,7 @@ function Forward(executor: (resolve: () => void, reject: () => void) => void): u
 }
 
 /** Its `then` returns `target`, which V8 from then on takes to depend on it. It is never settled. */
-class Relay extends Promise<never> {
+class Relay extends NativePromise<never> {
   static override get [Symbol.species](): PromiseConstructor {
     return Forward as unknown as PromiseConstructor;
   }
@@ -32,7 +33,7 @@ export function framesAwaiting(promise: Promise<unknown>): Promise<NodeJS.CallSi
   relay.then();
   target = undefined;
   return new Promise((done) => {
-    Promise.resolve()
+    NativePromise.resolve()
       .then(() => {
         throw framesOf(captureTrace(CHAIN_DEPTH));
       })

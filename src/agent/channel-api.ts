@@ -142,7 +142,10 @@ export interface ChannelOptions extends AdapterOptions {
   distinct?: boolean | undefined;
 }
 
-/** A way that calls or messages travel between tasks. */
+/**
+ * A way that calls or messages travel between tasks. `call` and `receive` keep their options object,
+ * and call its functions as methods.
+ */
 export interface Channel {
   /**
    * Begins the current task's wait for an answer.

@@ -17,13 +17,13 @@ export function started<T>(wait: TrackedWait, start: () => T): T {
 /** A wait for a slot, and then for the callback that holds it. */
 export class ScopeWait extends TrackedWait implements BodyOwner {
   private fn: AnyFunction | undefined = undefined;
-  private granted: ScopeOptions['granted'] = undefined;
+  private given: ScopeOptions | undefined = undefined;
   private hold: TrackedHold | undefined = undefined;
 
   /** What the library is to call in place of `fn`. */
-  bodyFor(fn: AnyFunction, granted: ScopeOptions['granted']): AnyFunction {
+  bodyFor(fn: AnyFunction, options: ScopeOptions | undefined): AnyFunction {
     this.fn = fn;
-    this.granted = granted;
+    this.given = options;
     const wait = this;
     return function body(this: unknown, ...args: unknown[]): unknown {
       return wait.runBody(this, args);
@@ -32,10 +32,9 @@ export class ScopeWait extends TrackedWait implements BodyOwner {
 
   private runBody(self: unknown, args: unknown[]): unknown {
     if (this.brokenBy) return undefined;
-    const { granted } = this;
     const child = this.openScope();
     this.hold = this.grantTo(child, false);
-    if (this.hold) granted?.(this.hold, args);
+    if (this.hold) this.given?.granted?.(this.hold, args);
     this.forTasks([child], 1);
     return child.runToEnd(this.fn as AnyFunction, this, self, args);
   }

@@ -8,6 +8,7 @@ import type { Body, Subject } from './ledger/entry.js';
 import { attempt, bound, type Label } from './ledger/ledger.js';
 import { ResourceRecord } from './ledger/resource.js';
 import type { TaskRecord } from './ledger/task.js';
+import { NativePromise } from './native-promise.js';
 import type { TrackedChannel } from './tracked-channel.js';
 import { NO_HOLD, TrackedHold } from './tracked-hold.js';
 import type { TrackedQueue } from './tracked-queue.js';
@@ -16,9 +17,6 @@ import { TrackedTask } from './tracked-task.js';
 const enterArguments = new Arguments('task.enter');
 const runArguments = new Arguments('task.run');
 const holdArguments = new Arguments('task.hold');
-
-/** The global may have been replaced by a library's. */
-const NativePromise = (async (): Promise<void> => {})().constructor;
 
 /** The task for a request or message that has arrived. */
 export class TrackedHandler extends TrackedTask implements Task {

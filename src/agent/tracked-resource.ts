@@ -35,7 +35,7 @@ export class TrackedResource extends ResourceRecord implements Resource {
     const wait = this.request(ScopeWait, options);
     if (this.ledger.breaks) wait.onBreak(nothingToAbort);
     try {
-      return wait.track(start(wait.bodyFor(fn, options?.granted) as F, wait));
+      return wait.track(start(wait.bodyFor(fn, options) as F, wait));
     } catch (error) {
       wait.end();
       throw error;

@@ -47,6 +47,34 @@ describe.each(['express', 'express4'])('%s', (library) => {
     },
   };
 
+  test.each([
+    ['req', 'close'],
+    ['req', 'end'],
+    ['res', 'finish'],
+    ['res', 'close'],
+  ] as const)(
+    "%s's %s stays its own request's when another request answers it",
+    async (side, event) => {
+      const { agent, app } = setUp();
+      const [parked, begun] = [gate<any>(), gate()];
+      const channel = agent.channel({ name: 'cleanup' });
+      app.get('/poll', (req: any, res: any) => {
+        ({ req, res })[side].on(event, () => {
+          channel.call({ label: 'cleanup' });
+          begun.open();
+        });
+        parked.open(res);
+      });
+      app.get('/publish', async () => (await parked.opened).end());
+      const port = await serve(app);
+      dial(port).get('/poll');
+      dial(port).get('/publish');
+      await begun.opened;
+      const waiting = agent.inspect().tasks.filter(({ waits }) => waits.length > 0);
+      expect(waiting.map(({ name }) => name)).toEqual(['GET /poll']);
+    },
+  );
+
   test.each(Object.keys(placements))('confirms a deadlock in %s', async (placement) => {
     const { agent, heard, app } = setUp();
     const lock = lockOf(agent);

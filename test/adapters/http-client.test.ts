@@ -10,6 +10,7 @@ import { pathOf, requestKey } from '../../adapters/http/connection.js';
 import { until } from '../support/processes.js';
 import { lineOf, startAgent } from '../support/stillpoint.js';
 import { callsOf, startScene } from './http-scene.js';
+import { serve } from './server-support.js';
 
 async function start(tls?: https.ServerOptions) {
   const scene = await startScene(tls);
@@ -164,4 +165,37 @@ test.each([
   ['https://host?a=/b', '/'],
 ])('the path of %s is %s', (url, path) => {
   expect(pathOf(url)).toBe(path);
+});
+
+test('a request that was queued under an earlier agent is counted on its connection', async () => {
+  const earlier = startAgent().agent;
+  instrumentHttp(earlier);
+  const { agent: pool } = oneSocket();
+  const port = await serve(
+    (request: any, response: any) => request.url === '/park' || response.end(),
+  );
+  const get = (path: string) => http.get({ host: '127.0.0.1', port, path, agent: pool });
+  get('/park').on('error', () => {});
+  const queued = bodyOf(get('/queued'));
+  await earlier.close();
+
+  const { agent } = startAgent();
+  const links: any[] = [];
+  const makeChannel = agent.channel.bind(agent);
+  agent.channel = (options) => {
+    const channel = makeChannel(options);
+    const begin = channel.call.bind(channel);
+    channel.call = (call) => {
+      const wait = begin(call);
+      return Object.assign(wait, { link: (link: unknown) => link && links.push(link) });
+    };
+    return channel;
+  };
+  instrumentHttp(agent);
+  // The second socket serves the newcomer, then the queued request, then the last.
+  pool.maxSockets = 2;
+  await bodyOf(get('/overtaking'));
+  await queued;
+  await bodyOf(get('/last'));
+  expect(links.map((link) => link.key().match(/#(\d+)/)[1])).toEqual(['1', '3']);
 });

@@ -15,6 +15,16 @@ test('scopes that start one another for ever keep nothing alive', async () => {
   expect(Number.parseFloat(await run('poll'))).toBeLessThan(50);
 });
 
+test('a timer or socket that outlives its request does not keep it alive', async () => {
+  expect(await run('pooled')).toBe('req freed,res freed\n');
+});
+
+test('where Bluebird is the global Promise, a deadlock is still suspected', async () => {
+  const program = startProgram('test/end-to-end/fixtures/bluebird.cjs');
+  await program.exited;
+  expect([program.stdout, program.stderr]).toEqual(['suspected\n', '']);
+});
+
 test('an event loop that another beforeExit listener revives is not taken for empty', async () => {
   expect(await run('flush')).toBe('notified\n');
 });

@@ -225,3 +225,32 @@ test('listeners that throw or reject stop neither detection nor other listeners'
   expect(lines).toContain("stillpoint: a 'relevant' listener failed: broken");
   expect(lines.filter((line) => line.includes("'deadlock' listener failed"))).toHaveLength(2);
 });
+
+test("the functions among an adapter's options are called as methods", async () => {
+  const { agent } = startAgent();
+  class Options {
+    text = 'lookup';
+    grants = 0;
+    label() {
+      return this.text;
+    }
+    name() {
+      return this.text;
+    }
+    granted() {
+      this.grants += 1;
+    }
+  }
+  const options = new Options();
+  const channel = agent.channel({ name: 'rpc' });
+  const call = channel.receive(options).run(channel.call, channel, [options]);
+  expect(agent.inspect().tasks).toMatchObject([{ name: 'lookup', waits: ['lookup'] }]);
+  expect(call.options).toBe(options);
+  const resource = agent.resource({ name: 'lock', capacity: 1 });
+  await resource.scope(
+    () => {},
+    async (body) => body(),
+    options,
+  );
+  expect(options.grants).toBe(1);
+});
