@@ -157,7 +157,7 @@ export class DeadlockWatch implements Watch {
     this.book.resolve(reports);
     const { found, dueInMs } = examine(picture, picture.dirty);
     const leads = leadsOf(picture);
-    const lead = (leads.length > 0 && this.#keys.size < LIMITS.keys) || picture.links.unfinished;
+    const lead = leads.length > 0 && this.#keys.size < LIMITS.keys;
     const unexplained = !this.#explained && found.some((finding) => this.#isNews(finding));
     // A lead may show a stall to be a deadlock, and in any case shows more of what it waits for.
     const ripe = found.filter(({ incident }) => incident.kind !== 'stall' || !lead);
@@ -173,7 +173,7 @@ export class DeadlockWatch implements Watch {
       else this.#suspects.add(report.instance);
     }
     return {
-      again: unexplained || lead,
+      again: unexplained || lead || picture.links.unfinished,
       recheckInMs: recheckInMs < Infinity ? recheckInMs : undefined,
       fruitful: openBefore !== [...this.book.open.keys()].join(),
     };

@@ -1,3 +1,4 @@
+import { ALIAS_KEY } from '../protocol/entries.js';
 import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
 import type { Report } from '../protocol/messages.js';
@@ -60,12 +61,16 @@ export class IncidentBook {
    */
   resolve(reports: readonly Report[]): void {
     if (this.open.size === 0) return;
-    const whole = reports.filter(({ waits }) => !waits?.unfinished);
-    const answered = new Set(whole.map((report) => report.instance));
+    const all = new Set(reports.map((report) => report.instance));
+    const whole = new Set(
+      reports.flatMap(({ instance, waits }) => (waits?.unfinished ? [] : instance)),
+    );
     const present = entryIds(reports);
     const now = this.clock.now();
     for (const entry of [...this.open.values()]) {
       const anchors = [...entry.anchors];
+      // An anchor that is reached by an alias may only be missing from a search that was cut short.
+      const answered = entry.keys.some((key) => key.startsWith(ALIAS_KEY)) ? whole : all;
       const lost = anchors.some(([, instance]) => !this.roster.members.has(instance));
       entry.lostAt = lost ? (entry.lostAt ?? now) : undefined;
       if (anchors.some(([id, instance]) => answered.has(instance) && !present.has(id))) {

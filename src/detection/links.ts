@@ -13,7 +13,7 @@ export type Resolution =
 export class Links {
   /** The keys that the next wave must name to keep all this in view. */
   readonly wanted = new Set<string>();
-  /** Some agent has not searched all its aliases, so none can be trusted to be unique, or unclaimed. */
+  /** Some agent has not searched all its aliases, so none is known to be unique. */
   readonly unfinished: boolean;
   readonly #byKey = new Map<string, TaskEntry[]>();
   readonly #byAlias = new Map<string, TaskEntry[]>();
@@ -47,7 +47,6 @@ export class Links {
     }
     const ask = this.#unasked(aliases.flatMap((alias) => [alias.key, CALLER_KEY + alias.key]));
     if (ask.length > 0) return { ask };
-    if (this.unfinished) return undefined;
     for (const alias of aliases) {
       const resolution = this.#byOne(alias);
       if (resolution) return resolution;
@@ -72,7 +71,7 @@ export class Links {
       if (claimKey(handler).some((claim) => this.#callers.has(claim))) continue;
       this.#taken.add(handler);
       const unique = alike.length === 1 && this.#callers.get(CALLER_KEY + key) === 1;
-      return { handler, guess: exact && unique ? undefined : by };
+      return { handler, guess: exact && unique && !this.unfinished ? undefined : by };
     }
     return undefined;
   }

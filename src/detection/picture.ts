@@ -103,7 +103,7 @@ export class Picture {
     if (!known) {
       const drawn = new Drawn(sheet, resource, at);
       this.#shared.set(resource.id, drawn);
-      for (const key of resource.serves ?? [])
+      for (const key of resource.heldBy ? [] : (resource.serves ?? []))
         getOrCreate(this.#servers, key, () => []).push(drawn);
     } else if (known.resource.heldBy && resource.heldBy) {
       const waiters = resource.waiters + known.resource.waiters;

@@ -20,7 +20,7 @@ interface Supply {
 function supplyOf(picture: Picture, line: number): Supply {
   const { resource } = picture.node(line) as Of<'resource'>;
   const next = picture.graph.successors(line);
-  if (resource.consumers === undefined) {
+  if (resource.consumers === undefined || !resource.heldBy) {
     const holds = picture.select('hold', next);
     const full = sumOf(holds, ({ hold }) => hold.weight) >= resource.capacity;
     return { holds, full, stillMs: resource.stillMs };

@@ -125,7 +125,7 @@ export interface WaitsReading {
   tasks: TaskEntry[];
   resources: ResourceEntry[];
   claims: ClaimEntry[];
-  /** Each caller key of the wave, once for every call that has it. */
+  /** Each caller key of the wave, once if one call has it, and more often if several do. */
   callers?: string[] | undefined;
   /** Its search by alias needs more time, so handlers and callers may be missing. */
   unfinished?: boolean | undefined;

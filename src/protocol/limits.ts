@@ -9,11 +9,11 @@ export const LIMITS = {
   keys: 20_000,
   addresses: 1_000,
   variables: 10_000,
-  /** Snapshots that an agent records at a time, and the size of each recording. */
+  /** Snapshots that an agent records at a time, and the size of each one's survey, and of its log. */
   recordings: 64,
   recordingBytes: 12 * 1024 * 1024,
   /** An answer about a slice comes in pages of about this size, so that none holds the event loop long. */
-  pageBytes: 128 * 1024,
+  pageBytes: 256 * 1024,
   pages: 1_000,
   /** Messages in one queue's listing. */
   listed: 10_000,

@@ -40,6 +40,12 @@ async function runTrial(route, { bursts, ...plan }) {
       await Promise.all(sockets.map((socket) => request(socket, route)));
     }
   });
+  const operations =
+    (plan.warmUp + plan.rounds) * bursts * CONNECTIONS * (route === 'call' ? 2 : 1);
+  for (const name of ['stillpoint', 'otel']) {
+    if ((await variants[VARIANTS.indexOf(name)].ask('recorded')) < operations)
+      throw new Error(`${name} did not record every request`);
+  }
   for (const socket of sockets) socket.destroy();
   await Promise.all(variants.map((variant) => variant.stop()));
   return costs;

@@ -61,8 +61,10 @@ async function measureHealthy(names, variants, fill) {
 async function measureWaves(watched, coordinator) {
   const during = async (name, action) => {
     await watched.ask('watch');
+    const began = performance.now();
     await action();
-    console.log(`    ${name.padEnd(28)}${describe(await watched.ask('stretches'))}`);
+    const took = `${(performance.now() - began).toFixed(0)} ms in all`;
+    console.log(`    ${name.padEnd(28)}${describe(await watched.ask('stretches'))}, of ${took}`);
   };
   await during('check()', () => coordinator.check());
   await during('drained()', () =>
@@ -75,13 +77,18 @@ async function measureWaves(watched, coordinator) {
     if (!response.ok) throw new Error(`The dump failed with ${response.status}`);
     await response.arrayBuffer();
   });
+  await during('a snapshot', async () => {
+    // The calls of this benchmark go to no agent.
+    const { instances, missing } = await coordinator.snapshot({ outside: ['lookup', '/item'] });
+    if (instances.length !== 1 || missing.length > 0)
+      throw new Error(`The snapshot is not whole: ${JSON.stringify(missing)}`);
+  });
   await during('a deadlock, found and open', async () => {
     const found = once(coordinator, 'deadlock', { signal: AbortSignal.timeout(10_000) });
     await Promise.all([found, watched.ask('deadlock')]);
     // The agent looks over its open incidents every two seconds.
     await sleep(2200);
   });
-  await during('a snapshot', () => coordinator.snapshot());
 }
 
 await checkMeter();

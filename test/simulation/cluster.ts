@@ -20,6 +20,8 @@ export interface ClusterOptions extends Pick<InitiatorOptions, 'topology' | 'rea
   delayMs: number;
   /** Agents answer about slices in tiny pages, and pause at any step while the application runs on. */
   paced?: boolean;
+  /** Takes the place of every agent's `pace`. */
+  pace?: SourceOptions['pace'];
   /** Breaks the detector on purpose, to show that the oracle notices. */
   ignoreDirtyBits?: boolean;
 }
@@ -143,6 +145,7 @@ export class Cluster {
       ...sourceOptions(instance, clock),
       relevant: (watch) => responder.relevant(watch),
       survey: (recorder) => this.onSurvey(ledger, recorder),
+      pace: this.options.pace,
       ...(this.options.paced && {
         pageBytes: random.pick([300, 1500, 20_000]),
         pace: (step, done) => this.#pace(step, done),

@@ -1,8 +1,8 @@
 import { ALIAS_KEY, type Alias, CALLER_KEY } from '../../protocol/entries.js';
+import type { Clock } from '../../util/clock.js';
 import { getOrCreate, take } from '../../util/collections.js';
-import type { Link } from '../adapter-api.js';
-import { HandlerIndex } from './handler-index.js';
 import { attempt, type Ledger } from './ledger.js';
+import { NameIndex } from './name-index.js';
 import type { TaskRecord, WaitRecord } from './task.js';
 
 /** A busy route has any number of look-alikes, and the oldest are the ones that get paired. */
@@ -14,7 +14,7 @@ const INDEX_IDLE_MS = 5000;
 export interface Handlers {
   /** Tasks that have yet to answer a call that the wave named, each with the aliases it was named by. */
   handlers: Map<TaskRecord, string[]>;
-  /** Each caller key of the wave, once for every call here that has it. */
+  /** Each caller key of the wave that a call here has, and twice if several have it. */
   callers: string[];
   /** The search by alias was cut short. */
   unfinished?: boolean;
@@ -22,7 +22,7 @@ export interface Handlers {
 
 function aliasesOfTask(task: TaskRecord): string[] {
   const aliases = attempt(() => task.serving?.aliases?.()) ?? [];
-  return [...new Set(aliases.map((alias) => ALIAS_KEY + alias.key))];
+  return aliases.map((alias) => ALIAS_KEY + alias.key);
 }
 
 export function aliasesOfCall({ call, task }: WaitRecord): Alias[] | undefined {
@@ -44,19 +44,62 @@ function keysOfTask(task: TaskRecord): string[] | undefined {
   return task.key === undefined ? undefined : [task.key];
 }
 
-/** The ledger's index of this kind, which is begun if need be and dropped when waves stop asking. */
-function indexOf(ledger: Ledger, kind: 'keys' | 'aliases'): HandlerIndex {
-  const { clock, indexes } = ledger;
+/** The names of a linked call, and whether more may become known. */
+function callerKeysOf({ call }: WaitRecord): { keys: string[]; partial: boolean } {
+  const key = attempt(() => call?.key());
+  const aliases = attempt(() => call?.aliases?.()) ?? [];
+  const keys = aliases.map((alias) => CALLER_KEY + ALIAS_KEY + alias.key);
+  if (key !== undefined) keys.push(CALLER_KEY + key);
+  return { keys, partial: key === undefined || (call?.aliases !== undefined && !aliases.length) };
+}
+
+function allKeysOf(wait: WaitRecord): string[] | undefined {
+  const { keys, partial } = callerKeysOf(wait);
+  return partial ? undefined : keys;
+}
+
+function isLiveHandler(task: TaskRecord): boolean {
+  return task.kind === 'handler' && !task.ended;
+}
+
+function isOpen({ serving }: TaskRecord): boolean {
+  return !serving?.answered || attempt(() => serving.answered?.()) === false;
+}
+
+/** Calls `drop` once waves have stopped using the index. */
+function expiring<T extends object>(
+  clock: Clock,
+  index: NameIndex<T>,
+  drop: () => void,
+): NameIndex<T> {
+  const expire = (): void => {
+    if (clock.now() - index.usedAt < INDEX_IDLE_MS) clock.after(INDEX_IDLE_MS, expire);
+    else drop();
+  };
+  clock.after(INDEX_IDLE_MS, expire);
+  return index;
+}
+
+function handlersIn(ledger: Ledger, kind: 'keys' | 'aliases'): NameIndex<TaskRecord> {
+  const { clock, indexes, tasks } = ledger;
   const index = getOrCreate(indexes, kind, () => {
-    const expire = (): void => {
-      if (clock.now() - index.usedAt < INDEX_IDLE_MS) clock.after(INDEX_IDLE_MS, expire);
-      else indexes.delete(kind);
-    };
-    clock.after(INDEX_IDLE_MS, expire);
-    return new HandlerIndex(ledger.tasks, kind === 'keys' ? keysOfTask : aliasesOfTask);
+    const made = new NameIndex(tasks, isLiveHandler, kind === 'keys' ? keysOfTask : aliasesOfTask);
+    return expiring(clock, made, () => indexes.delete(kind));
   });
   index.usedAt = clock.now();
   return index;
+}
+
+function callersIn(ledger: Ledger): NameIndex<WaitRecord> {
+  ledger.callers ??= expiring(
+    ledger.clock,
+    new NameIndex(ledger.linked, () => true, allKeysOf),
+    () => {
+      ledger.callers = undefined;
+    },
+  );
+  ledger.callers.usedAt = ledger.clock.now();
+  return ledger.callers;
 }
 
 /**
@@ -65,38 +108,32 @@ function indexOf(ledger: Ledger, kind: 'keys' | 'aliases'): HandlerIndex {
  */
 export class KeySearch {
   readonly #byAlias: boolean;
-  readonly #nextLinked: () => WaitRecord | undefined;
-  /** The linked calls that have a caller key of the wave, or lack a name that may turn out one. */
-  readonly #candidates = new Set<WaitRecord>();
 
   constructor(
     private readonly ledger: Ledger,
     readonly keys: ReadonlySet<string>,
   ) {
     this.#byAlias = [...keys].some((key) => key.startsWith(CALLER_KEY));
-    this.#nextLinked = ledger.linked.cursor();
   }
 
   /** Returns whether there is more to do. */
-  readonly warm = (): boolean => {
-    if (indexOf(this.ledger, 'keys').warm(KEYS_PER_STEP)) return true;
-    if (!this.#byAlias) return false;
-    return indexOf(this.ledger, 'aliases').warm(KEYS_PER_STEP) || this.#sift(KEYS_PER_STEP);
-  };
+  readonly warm = (): boolean =>
+    handlersIn(this.ledger, 'keys').warm(KEYS_PER_STEP) || this.#warmAliases(KEYS_PER_STEP);
 
   find(): Handlers {
     const { ledger, keys } = this;
     const found: Handlers = { handlers: new Map(), callers: [] };
     if (keys.size === 0) return found;
-    const byKey = indexOf(ledger, 'keys');
-    byKey.complete();
+    const byKey = handlersIn(ledger, 'keys');
+    byKey.warm(Infinity);
+    byKey.retryNameless();
     for (const key of keys)
       for (const task of byKey.named(key)) if (isOpen(task)) found.handlers.set(task, []);
     if (!this.#byAlias) return found;
 
-    const byAlias = indexOf(ledger, 'aliases');
     // An alias costs a hash or three. If `warm` ran out of time, the next wave goes on from here.
-    if (byAlias.warm(LAST_STEP) || this.#sift(LAST_STEP)) return { ...found, unfinished: true };
+    if (this.#warmAliases(LAST_STEP)) found.unfinished = true;
+    const byAlias = handlersIn(ledger, 'aliases');
     for (const alias of keys) {
       for (const task of take(byAlias.named(alias), LOOK_ALIKES_MAX)) {
         if (isOpen(task)) getOrCreate(found.handlers, task, () => []).push(alias);
@@ -104,32 +141,23 @@ export class KeySearch {
         else found.callers.push(CALLER_KEY + alias);
       }
     }
-    for (const { call } of this.#candidates) {
-      for (const key of call ? callerKeysOf(call) : [])
-        if (key !== undefined && keys.has(key)) found.callers.push(key);
-    }
+    this.#findCallers(found.callers);
     return found;
   }
 
-  #sift(count: number): boolean {
-    for (let left = count; left > 0; left--) {
-      const wait = this.#nextLinked();
-      if (!wait) return false;
-      const names = callerKeysOf(wait.call as Link);
-      if (names.some((key) => key === undefined || this.keys.has(key))) this.#candidates.add(wait);
-    }
-    return true;
+  #warmAliases(count: number): boolean {
+    if (!this.#byAlias) return false;
+    return handlersIn(this.ledger, 'aliases').warm(count) || callersIn(this.ledger).warm(count);
   }
-}
 
-function isOpen({ serving }: TaskRecord): boolean {
-  return !serving?.answered || attempt(() => serving.answered?.()) === false;
-}
-
-/** Undefined stands for names that are not known yet. */
-function callerKeysOf(call: Link): (string | undefined)[] {
-  const key = attempt(() => call.key());
-  const aliases = attempt(() => call.aliases?.())?.map((a) => CALLER_KEY + ALIAS_KEY + a.key);
-  const unnamed = call.aliases && !aliases?.length ? [undefined] : [];
-  return [key === undefined ? undefined : CALLER_KEY + key, ...(aliases ?? []), ...unnamed];
+  #findCallers(callers: string[]): void {
+    const index = callersIn(this.ledger);
+    index.retryNameless();
+    const counts = new Map([...this.keys].map((key) => [key, take(index.named(key), 2).length]));
+    for (const wait of index.nameless) {
+      for (const key of callerKeysOf(wait).keys)
+        if (counts.has(key)) counts.set(key, (counts.get(key) as number) + 1);
+    }
+    for (const [key, count] of counts) callers.push(...[key, key].slice(0, count));
+  }
 }

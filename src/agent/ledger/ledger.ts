@@ -4,8 +4,8 @@ import { trim } from '../../util/collections.js';
 import type { RelevantEvent } from '../adapter-api.js';
 import type { ChannelRecord, LaneRecord, QueueRecord } from './channel.js';
 import { anyOf } from './few.js';
-import type { HandlerIndex } from './handler-index.js';
 import { Line, type Place } from './line.js';
+import type { NameIndex } from './name-index.js';
 import type { Recorder } from './recorder.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 import type { TaskRecord, WaitRecord } from './task.js';
@@ -60,7 +60,9 @@ export class Ledger {
   readonly looseWaits = new Set<WaitRecord>();
   /** Waits that are linked to a handler. */
   readonly linked = new Line<WaitRecord>();
-  readonly indexes = new Map<'keys' | 'aliases', HandlerIndex>();
+  readonly indexes = new Map<'keys' | 'aliases', NameIndex<TaskRecord>>();
+  /** Of the linked waits. Like the handlers' indexes, it is there only while waves ask. */
+  callers: NameIndex<WaitRecord> | undefined = undefined;
   /** Resources at which someone waits for slots that are not free. */
   readonly contended = new Set<ResourceRecord>();
   /** Holds that may answer to a shared lock's key. */

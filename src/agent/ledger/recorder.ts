@@ -53,6 +53,8 @@ export class Recorder {
   capturing = 0;
   /** After the third wave has come, only deliveries are of interest. */
   draining = false;
+  /** It logs no more. It stays on the ledger until its last page, so that calls keep their ids. */
+  closed = false;
   error: string | undefined;
   #surveying = true;
   #bytes = 0;
@@ -88,6 +90,8 @@ export class Recorder {
 
   begin(): void {
     this.#surveying = false;
+    // The longer the survey, the longer its pages take, so it must leave the log all its room.
+    this.#bytes = 0;
     this.entries = [...this.#byKey.values()];
     for (let index = 0; index < this.entries.length; index++)
       (this.entries[index] as Entry).index = index;
@@ -96,7 +100,7 @@ export class Recorder {
   }
 
   set(name: string, value: Json): void {
-    if (this.draining || this.#surveying) return;
+    if (this.draining || this.closed || this.#surveying) return;
     this.#push({
       type: 'set',
       name,
@@ -108,7 +112,8 @@ export class Recorder {
 
   /** `reply` is the body of a response. */
   log(type: 'send' | 'receive' | 'fail', key: object, describe: () => Subject, reply?: Body): void {
-    if (this.error || (type !== 'receive' && this.draining && !this.has(key))) return;
+    if (this.error || this.closed) return;
+    if (type !== 'receive' && this.draining && !this.has(key)) return;
     if (this.#surveying) {
       this.#survey(type, key, describe);
       return;

@@ -105,7 +105,7 @@ export class SliceReader {
         done(this.#refusal(recorder.error ?? TOO_LATE));
       } else if (last.done) {
         recording.answer = undefined;
-        if (!this.ledger.recorders.has(recorder)) this.forget(recording.watch);
+        if (recorder.closed) this.forget(recording.watch);
         done(pages.turn(false));
       } else if (typeof last.value === 'number') {
         this.ledger.clock.after(last.value, () => this.#work(recording, answer, done));
@@ -126,7 +126,7 @@ export class SliceReader {
       yield* pages.variables(state);
     } else if (query.phase === 'cut') {
       const end = recorder.events.length;
-      if (query.last) ledger.recorders.delete(recorder);
+      recorder.closed = query.last;
       const listings = ++recording.cuts === 1 && !query.last ? yield* settle(ledger, recorder) : [];
       pages.page.logged = recorder.events.length;
       for (const listing of listings) yield* pages.listing(listing);
@@ -139,7 +139,7 @@ export class SliceReader {
         replies: this.#captures ? query.expected.replies : [],
       };
       yield* drain(ledger, recorder, expected, query.timeoutMs);
-      ledger.recorders.delete(recorder);
+      recorder.closed = true;
       yield* pages.log(recorder.events.length);
     }
   }

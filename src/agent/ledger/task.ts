@@ -176,6 +176,7 @@ export class WaitRecord {
     if (!this.retarget() || !call) return;
     this.call = call;
     this.place = this.ledger.enrol(this.ledger.linked, this);
+    this.ledger.callers?.add(this);
   }
 
   end(): void {
@@ -189,7 +190,10 @@ export class WaitRecord {
   private retarget(): boolean {
     if (this.ended) return false;
     if (this.resource) this.resource.dequeue(this.place);
-    else if (this.call) this.ledger.linked.leave(this.place);
+    else if (this.call) {
+      this.ledger.linked.leave(this.place);
+      this.ledger.callers?.remove(this);
+    }
     this.resource = this.children = this.call = this.place = undefined;
     if (this.task) this.task.changed();
     else this.ledger.tick();

@@ -1,0 +1,26 @@
+import { expect, test } from 'vitest';
+import { findDeadlocks } from '../../src/detection/deadlocks.js';
+import { Picture } from '../../src/detection/picture.js';
+import { findStandstills } from '../../src/detection/standstills.js';
+
+const hold = { id: 'h', weight: 1, dirty: false, manual: false, pinned: true };
+
+test.each([
+  ['a queue that serves itself', { heldBy: ['queue:q'], consumers: 1, serves: ['queue:q'] }],
+  ['consumers without a queue', { consumers: 1, holds: [hold] }],
+])('%s is no finding, and no fault', (_, odd) => {
+  const resource = {
+    id: 'r',
+    dirty: false,
+    capacity: 1,
+    holds: [],
+    waiters: 1,
+    stillMs: 0,
+    ...odd,
+  };
+  const waits = { tasks: [], resources: [resource], claims: [], stallAfterMs: 1000 };
+  const picture = new Picture([{ instance: 'a', service: 'odd', waits } as any], new Set());
+  expect(picture.lines).toHaveLength(1);
+  expect(findDeadlocks(picture, [])).toEqual([]);
+  expect(findStandstills(picture, []).found).toEqual([]);
+});
