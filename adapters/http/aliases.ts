@@ -1,5 +1,5 @@
 /** The names that both ends can give a request whose connection a proxy or NAT has changed. */
-import { createHash } from 'node:crypto';
+import { hash as hashOnce } from 'node:crypto';
 import type { AdapterOptions, Agent, CallAlias } from '../../src/index.js';
 import { checkAdapterArguments, expectArgument } from '../shared/arguments.js';
 import { contentOf } from './connection.js';
@@ -64,7 +64,7 @@ export function parseHead(text: string): Head | undefined {
 }
 
 function hash(...parts: unknown[]): string {
-  return createHash('sha256').update(JSON.stringify(parts)).digest('hex').slice(0, 32);
+  return hashOnce('sha256', JSON.stringify(parts)).slice(0, 32);
 }
 
 function headerOf({ headers }: Head, name: string): string | undefined {
@@ -72,9 +72,14 @@ function headerOf({ headers }: Head, name: string): string | undefined {
   return index < 0 ? undefined : headers[index + 1]?.trim();
 }
 
+let noQuery: string | undefined;
+
 /** One byte tells most queries apart. A whole hash would let its reader test guesses at a secret. */
 function queryByte(url: string): string {
-  return hash(/\?([^#]*)/.exec(url)?.[1] ?? '').slice(0, 2);
+  const query = /\?([^#]*)/.exec(url)?.[1];
+  if (query) return hash(query).slice(0, 2);
+  noQuery ??= hash('').slice(0, 2);
+  return noQuery;
 }
 
 /** `client` is the request's `clientKey`, if it has one. */

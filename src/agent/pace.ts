@@ -1,7 +1,7 @@
 import { defer } from '../transport/system-clock.js';
 
 const SHORTEST_TURN_MS = 1.5;
-const LONGEST_TURN_MS = 4;
+const LONGEST_TURN_MS = 3;
 /** Leaves a wave the rest of its second. */
 const BUDGET_MS = 250;
 

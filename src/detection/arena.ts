@@ -29,12 +29,12 @@ export class Arena {
     return this;
   }
 
-  /** Filled with zeros. */
+  /** It may hold anything. To clear it would be one more pass over memory that is too large to cache. */
   column<T extends Column>(Kind: ColumnKind<T>, length: number): T {
     const offset = this.#wanted;
     this.#wanted += Math.ceil((length * Kind.BYTES_PER_ELEMENT) / ALIGNMENT) * ALIGNMENT;
     if (this.#wanted > this.#buffer.byteLength) return new Kind(length);
-    return new Kind(this.#buffer, offset, length).fill(0) as T;
+    return new Kind(this.#buffer, offset, length);
   }
 
   /** A longer copy. */

@@ -87,7 +87,7 @@ export class WaitGraph {
     need.set(this.#need.subarray(0, this.size));
     const weights = this.#weights.size > 0 ? this.#weights : undefined;
     for (const node of free) need[node] = 0;
-    const stuck = this.arena.column(Uint8Array, this.size);
+    const stuck = this.arena.column(Uint8Array, this.size).fill(0);
     // A stack. Each node is on it once at most.
     const moving = this.arena.column(Int32Array, this.size);
     let height = 0;
@@ -153,7 +153,7 @@ export class WaitGraph {
     const { buffer, byteOffset } = this.#borrow();
     const order = new Int32Array(buffer, byteOffset, this.size).fill(0);
     const low = new Int32Array(buffer, byteOffset + order.byteLength, this.size);
-    const marks = this.arena.column(Uint8Array, this.size);
+    const marks = this.arena.column(Uint8Array, this.size).fill(0);
     // Two stacks: the path, each step with the edge that it has come to, and the open nodes.
     const path = this.arena.column(Int32Array, members);
     const cursors = this.arena.column(Int32Array, members);

@@ -13,7 +13,7 @@ export const LIMITS = {
   recordings: 64,
   recordingBytes: 12 * 1024 * 1024,
   /** An answer about a slice comes in pages of about this size, so that none holds the event loop long. */
-  pageBytes: 256 * 1024,
+  pageBytes: 192 * 1024,
   pages: 1_000,
   /** Messages in one queue's listing. */
   listed: 10_000,
