@@ -27,7 +27,7 @@ const NOTE_BYTES = 250;
 
 /** A recorder's note of a subject. */
 export class Entry {
-  /** Its place among the notes, once recording has begun. */
+  /** Its place among the notes. It is fixed once recording has begun. */
   index = 0;
   /** The events that it has had, before the first wave or since. */
   sent = false;

@@ -44,7 +44,7 @@ function isSender({ role }: Subject): boolean {
 export class Recorder {
   readonly events: SliceEvent[] = [];
   /** In order of their index. */
-  entries: Entry[] = [];
+  readonly entries: Entry[] = [];
   readonly #byKey = new Map<object, Entry>();
   readonly #lanes = new Map<LaneRecord, { sent: number; received: number }>();
   /** The lanes of its notes, which may have closed since. */
@@ -83,18 +83,21 @@ export class Recorder {
 
   /** While surveying: it is no longer under way. */
   over(key: object): void {
-    if (!this.#surveying) return;
-    this.#bytes -= this.#byKey.get(key)?.bytes ?? 0;
+    const entry = this.#surveying ? this.#byKey.get(key) : undefined;
+    if (!entry) return;
+    this.#bytes -= entry.bytes;
     this.#byKey.delete(key);
+    // The last takes its place, so that `begin` has nothing to renumber.
+    const last = this.entries.pop() as Entry;
+    if (last === entry) return;
+    last.index = entry.index;
+    this.entries[last.index] = last;
   }
 
   begin(): void {
     this.#surveying = false;
     // The longer the survey, the longer its pages take, so it must leave the log all its room.
     this.#bytes = 0;
-    this.entries = [...this.#byKey.values()];
-    for (let index = 0; index < this.entries.length; index++)
-      (this.entries[index] as Entry).index = index;
     for (const lane of this.ledger.lanes)
       this.#lanes.set(lane, { sent: lane.sent, received: lane.received });
   }
@@ -187,7 +190,7 @@ export class Recorder {
         hash,
       };
       const entry = new Entry(subject, note);
-      if (!this.#surveying) entry.index = this.entries.push(entry) - 1;
+      entry.index = this.entries.push(entry) - 1;
       if (lane) this.#noted.add(lane);
       this.#bytes += entry.bytes;
       this.#check();
