@@ -119,7 +119,7 @@ export abstract class Call implements HopOwner, CallOptions {
 
   assigned(hop: Hop): void {
     if (hop !== this.hop || this.wait.ended) return;
-    if (hop.limits) this.sockets?.occupy(this.wait, hop);
+    this.sockets?.occupy(this.wait, hop);
     this.wait.link(hop);
   }
 

@@ -2,7 +2,7 @@ import type { Awaited } from '../protocol/entries.js';
 import type { Site } from '../protocol/incident.js';
 import { idsIn } from '../report/otel/sdk.js';
 import { defer } from '../transport/system-clock.js';
-import { first } from '../util/collections.js';
+import { first, take } from '../util/collections.js';
 import { framesAwaiting } from './awaiters.js';
 import { membersOf } from './ledger/few.js';
 import type { Reached } from './ledger/reach.js';
@@ -81,7 +81,7 @@ export async function gatherEvidence(
   ] as TrackedHold[]) {
     if (takenBy && !takenBy.ended && originOf(takenBy).length === 0) waits.push(takenBy);
   }
-  for (const { waiters } of reached.resources) waits.push(...waiters.take(1));
+  for (const { waiters } of reached.resources) waits.push(...take(waiters, 1));
   const chains = new Map<WaitRecord, Chain>();
   const deadline = now() + BUDGET_MS;
   let turnEnd = now() + turnAfter(0);

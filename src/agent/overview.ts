@@ -30,9 +30,9 @@ function nameOf({ kind, name }: ResourceRecord): string {
 async function describeTasks(ledger: Ledger): Promise<TaskOverview[]> {
   // Holders come first: behind a long line they are the youngest tasks, and the ones that matter.
   const holders = [...ledger.contended].flatMap(({ holds }) =>
-    holds.take(TASKS_MAX).flatMap((h) => h.task ?? []),
+    take(holds, TASKS_MAX).flatMap((h) => h.task ?? []),
   );
-  const chosen = take(new Set([...holders, ...ledger.tasks.take(TASKS_MAX)]), TASKS_MAX);
+  const chosen = take(new Set([...holders, ...take(ledger.tasks, TASKS_MAX)]), TASKS_MAX);
   const tasks = new Map<TaskRecord, WaitRecord[]>();
   for (const task of chosen.sort((a, b) => a.serial - b.serial)) {
     tasks.set(task, waitsOf(membersOf(task.waits)));

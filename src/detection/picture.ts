@@ -54,7 +54,7 @@ export class Picture {
     this.graph = new WaitGraph(entries * NODES_PER_ENTRY, arena);
     this.#table = new NodeTable(reports, entries * NODES_PER_ENTRY, arena);
     this.links = new Links(reports, asked);
-    const sheets = entries > 0 ? reports.flatMap((report, index) => this.#open(report, index)) : [];
+    const sheets = reports.flatMap((report, index) => this.#open(report, index));
     for (const sheet of sheets) this.#draw(sheet);
   }
 

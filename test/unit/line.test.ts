@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Line, type Place } from '../../src/agent/ledger/line.js';
+import { first, take } from '../../src/util/collections.js';
 
 const steps = fc.array(
   fc.tuple(fc.constantFrom('join', 'join', 'leave', 'read', 'trim'), fc.nat(30)),
@@ -33,7 +34,7 @@ test('a line and its cursor act like a Set and its live iterator', () => {
         lastRead = expected ?? lastRead;
       }
       const all = [...members];
-      expect([[...line], line.size, line.first, line.take(3)]).toEqual([
+      expect([[...line], line.size, first(line), take(line, 3)]).toEqual([
         all,
         all.length,
         all[0],

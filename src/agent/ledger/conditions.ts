@@ -1,5 +1,6 @@
 import { shorten } from '../../protocol/limits.js';
 import type { Answer, Condition, Tally } from '../../protocol/state.js';
+import { take } from '../../util/collections.js';
 import { sameJson } from '../../util/json.js';
 import type { QueueCounts } from '../channel-api.js';
 import type { QueueRecord } from './channel.js';
@@ -23,7 +24,7 @@ export function countedTallies(ledger: Ledger): Tally[] {
 
 function busyWords(ledger: Ledger): string[] {
   const words: string[] = [];
-  for (const task of ledger.tasks.take(BUSY_NAMES_MAX)) {
+  for (const task of take(ledger.tasks, BUSY_NAMES_MAX)) {
     words.push(`${task.ended ? 'work left by' : 'task'} ${textOf(task.name)}`);
   }
   for (const wait of ledger.looseWaits) {

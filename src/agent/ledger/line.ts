@@ -1,6 +1,6 @@
 /**
- * A member's place in a line. The member keeps it, to leave by. A class, like all that a request
- * makes here: V8 may come to put a literal straight into the old heap, where it pins what it points to.
+ * A member's place in a line. The member keeps it, to leave by. It is a class because V8 may come
+ * to put a literal straight into the old heap, where it pins what it points to.
  */
 export class Place<T> {
   next: Place<T> | undefined = undefined;
@@ -19,10 +19,6 @@ export class Line<T> implements Iterable<T> {
   size = 0;
   private head: Place<T> | undefined = undefined;
   private tail: Place<T> | undefined = undefined;
-
-  get first(): T | undefined {
-    return this.head?.item;
-  }
 
   join(item: T): Place<T> {
     const place = new Place(item, this.tail);
@@ -49,13 +45,6 @@ export class Line<T> implements Iterable<T> {
   /** Drops the oldest members beyond `limit`. */
   trim(limit: number): void {
     while (this.size > limit) this.leave(this.head);
-  }
-
-  /** A copy of the oldest members. */
-  take(limit: number): T[] {
-    const items: T[] = [];
-    for (let at = this.head; at && items.length < limit; at = at.next) items.push(at.item as T);
-    return items;
   }
 
   /**

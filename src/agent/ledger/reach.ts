@@ -66,7 +66,7 @@ export function reach(ledger: Ledger, search: KeySearch): Reached {
 /** The keys of the calls that the first few holders wait for, themselves or in their scopes. */
 export function leadsIn(ledger: Ledger): string[] | undefined {
   const tasks = take(ledger.contended, LEADS_MAX).flatMap(({ holds }) =>
-    holds.take(LEADS_MAX).flatMap(({ task }) => task ?? []),
+    take(holds, LEADS_MAX).flatMap(({ task }) => task ?? []),
   );
   const keys: string[] = [];
   for (let index = 0; index < Math.min(tasks.length, LEADS_MAX); index++) {

@@ -1,3 +1,4 @@
+import { first } from '../../util/collections.js';
 import type { RelevantEvent } from '../adapter-api.js';
 import { membersOf } from './few.js';
 import { attempt, type Ledger, type Observer, type RelevantFilter, textOf } from './ledger.js';
@@ -70,7 +71,7 @@ export class Relevance implements Observer {
 
   /** A line matters if its holders are waiting themselves, or gone, and all have been for a while. */
   #examine(resource: ResourceRecord): void {
-    const oldest = resource.waiters.first;
+    const oldest = first(resource.waiters);
     if (!resource.contended || !oldest) return;
     this.#watchForStall(resource);
     let blocking = resource.heaviest;

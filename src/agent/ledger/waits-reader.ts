@@ -12,7 +12,7 @@ import type {
 import { NO_TASK } from '../../protocol/entries.js';
 import type { Site } from '../../protocol/incident.js';
 import { shorten } from '../../protocol/limits.js';
-import { getOrCreate } from '../../util/collections.js';
+import { first, getOrCreate } from '../../util/collections.js';
 import { aliasesOfCall, KeySearch } from './call-keys.js';
 import { countOf } from './few.js';
 import { attempt, type Ledger, textOf } from './ledger.js';
@@ -171,7 +171,7 @@ export class WaitsReader {
 
   #resource(resource: ResourceRecord, since: number, evidence?: Evidence): ResourceEntry {
     const { heldBy } = resource;
-    const front = resource.waiters.first;
+    const front = first(resource.waiters);
     return {
       id: resource.id,
       name: shorten(resource.name),
