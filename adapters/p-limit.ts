@@ -1,5 +1,11 @@
-import { setImmediate } from 'node:timers';
-import type { AdapterKit, AdapterOptions, Agent, AnyFunction, Resource } from '../src/index.js';
+import {
+  type AdapterKit,
+  type AdapterOptions,
+  type Agent,
+  type AnyFunction,
+  type Resource,
+  realClock,
+} from '../src/index.js';
 import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
 
 interface Limit extends AnyFunction {
@@ -76,7 +82,7 @@ function learnedConcurrency(limit: Limit): Concurrency {
       if (looking || learned !== Infinity) return;
       looking = true;
       resource.doubt('its concurrency is not known yet');
-      setImmediate(look, resource);
+      realClock.defer(() => look(resource));
     },
   };
 }

@@ -3,6 +3,7 @@ export { createAgent } from './agent/agent.js';
 export type * from './agent/agent-api.js';
 export { DeadlockError } from './agent/breaking.js';
 export type * from './agent/channel-api.js';
+export { type RealClock, realClock } from './agent/real-clock.js';
 export type * from './protocol/incident.js';
 export type * from './protocol/snapshot.js';
 export type { Json } from './protocol/state.js';

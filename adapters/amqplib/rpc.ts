@@ -1,6 +1,5 @@
 import { createHash } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
-import type { AdapterKit, Link, Wait } from '../../src/index.js';
+import { type AdapterKit, type Link, realClock, type Wait } from '../../src/index.js';
 import { DIRECT_REPLY, type Fields, type Message, type Properties } from './library.js';
 import type { Depth } from './probe.js';
 import type { Session } from './session.js';
@@ -100,7 +99,7 @@ export class Calls {
       if (wait.ended) return;
       const link = { key: keyOf(session, route, properties) };
       wait.link(link);
-      const since = performance.now();
+      const since = realClock.now();
       this.#calls.set(id, { wait, link, session, sender, queue, replyTo, since, blocked: false });
       if (this.#calls.size > MAX_CALLS) this.#end(this.#calls.keys().next().value as string);
       if (!this.#following) this.kit.control(() => void this.#follow());
@@ -135,7 +134,7 @@ export class Calls {
   async #follow(): Promise<void> {
     this.#following = true;
     while (this.#calls.size > 0 && !this.kit.closed) {
-      await sleep(LOOK_EVERY_MS, undefined, { ref: false });
+      await realClock.sleep(LOOK_EVERY_MS);
       await this.#verify().catch(() =>
         this.kit.warn('the amqplib adapter could not follow a call.'),
       );
@@ -166,7 +165,7 @@ export class Calls {
       const depth = await asked.get(key);
       return depth && depth.pending > 0 && depth.consumers > 0 ? depth : undefined;
     };
-    const now = performance.now();
+    const now = realClock.now();
     for (const [id, call] of [...this.#calls]) {
       if (call.wait.ended && this.#calls.get(id) === call) this.#calls.delete(id);
       if (call.wait.ended || now - call.since < LOOK_EVERY_MS / 2) continue;

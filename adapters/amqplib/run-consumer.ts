@@ -1,6 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { inspect, types } from 'node:util';
-import type { Task } from '../../src/index.js';
+import { realClock, type Task } from '../../src/index.js';
 import { runHandler } from '../shared/handlers.js';
 
 const LOOK_EVERY_MS = 20;
@@ -9,7 +8,7 @@ const outcomes = new WeakMap<object, Promise<void>>();
 /** Any reaction would mark the promise as handled, so its state is only looked at. */
 async function settling(promise: object): Promise<void> {
   while (/^[^{]*\{\s*<pending>/.test(inspect(promise, { depth: 0, customInspect: false })))
-    await sleep(LOOK_EVERY_MS, undefined, { ref: false });
+    await realClock.sleep(LOOK_EVERY_MS);
 }
 
 /** Calls `consumer` through `dispatch`. The task lasts as long as its promise, which the library drops. */

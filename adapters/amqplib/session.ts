@@ -1,5 +1,12 @@
 import { randomUUID } from 'node:crypto';
-import type { AdapterKit, AdapterOptions, Agent, Channel, Queue } from '../../src/index.js';
+import {
+  type AdapterKit,
+  type AdapterOptions,
+  type Agent,
+  type Channel,
+  type Queue,
+  realClock,
+} from '../../src/index.js';
 import { ChannelTracker } from './channel.js';
 import type { Model, RawChannel } from './library.js';
 import { Messages } from './messages.js';
@@ -148,7 +155,7 @@ export class Session {
   async #survey(name?: string): Promise<Map<string, Depth>> {
     if (this.#trouble) throw new Error(this.#trouble);
     if (this.watches.overflowed) throw new Error(`it uses over ${MAX_QUEUES} queues`);
-    if (performance.now() - this.#askingSince > OVERDUE_MS) {
+    if (realClock.now() - this.#askingSince > OVERDUE_MS) {
       throw new Error('the broker does not answer');
     }
     if (!this.#next) {
@@ -163,7 +170,7 @@ export class Session {
 
   async #count(names: Set<string>): Promise<Map<string, Depth>> {
     this.#next = undefined;
-    this.#askingSince = performance.now();
+    this.#askingSince = realClock.now();
     try {
       if (this.watches.broker === undefined) {
         await this.#identify();

@@ -1,6 +1,11 @@
 import { randomUUID } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
-import type { AdapterKit, Channel, Queue, Resource } from '../../src/index.js';
+import {
+  type AdapterKit,
+  type Channel,
+  type Queue,
+  type Resource,
+  realClock,
+} from '../../src/index.js';
 import { backendOf, type Client, type Connected, nameOf } from './library.js';
 import { countJobs, identify, listJobs, queueKey } from './redis.js';
 
@@ -121,7 +126,7 @@ export class Watch {
         return;
       } catch (error) {
         this.#reason = error instanceof Error ? error.message : String(error);
-        await sleep(delay, undefined, { ref: false });
+        await realClock.sleep(delay);
       }
     }
   }

@@ -1,5 +1,5 @@
 import { createHash, randomUUID } from 'node:crypto';
-import type { QueueCounts, QueueListing } from '../../src/index.js';
+import { type QueueCounts, type QueueListing, realClock } from '../../src/index.js';
 import { type Client, nameOf } from './library.js';
 import { COUNT, COUNTED, IDENTIFY, LIST, OBSTACLES, type Obstacle } from './scripts.js';
 
@@ -33,7 +33,7 @@ async function ask<T>(client: Client, send: () => Promise<unknown>): Promise<T> 
   if (client.status !== 'ready') throw new Error('Redis is not connected');
   const questions = owed.get(client) ?? new Set();
   const [oldest] = questions;
-  const question = { since: performance.now() };
+  const question = { since: realClock.now() };
   if (oldest && question.since - oldest.since > OVERDUE_MS)
     throw new Error('Redis does not answer');
   owed.set(client, questions.add(question));
@@ -101,7 +101,7 @@ export async function findObstacles(
   const found: Obstacle[] = [];
   for (let at = 0; at < ids.length; at += IDS_PER_SCRIPT) {
     const batch = ids.slice(at, at + IDS_PER_SCRIPT);
-    found.push(...(await run<Obstacle[]>(client, OBSTACLES, queue, Date.now(), ...batch)));
+    found.push(...(await run<Obstacle[]>(client, OBSTACLES, queue, realClock.wall(), ...batch)));
   }
   return found;
 }

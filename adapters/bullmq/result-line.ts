@@ -1,5 +1,4 @@
-import { clearTimeout, setTimeout } from 'node:timers';
-import type { AdapterKit, SharedLock, Wait } from '../../src/index.js';
+import { type AdapterKit, realClock, type SharedLock, type Wait } from '../../src/index.js';
 import { nameOf } from './library.js';
 import type { WatchedQueue } from './queues.js';
 import { findObstacles, listWorkers, queueKey, runKey } from './redis.js';
@@ -23,7 +22,7 @@ interface Waiter {
 /** Keeps the slow waits for one queue's jobs pointed at what is in their way. They share each reading. */
 export class ResultLine {
   readonly #waiters = new Map<Wait, Waiter>();
-  #timer: NodeJS.Timeout | undefined;
+  #cancelTimer: (() => void) | undefined;
   #pause = SHORTEST_PAUSE_MS;
   #polling = false;
   #asked = 0;
@@ -36,7 +35,7 @@ export class ResultLine {
 
   add(wait: Wait, id: string): void {
     this.#waiters.set(wait, { id });
-    if (this.#timer && this.#pause === SHORTEST_PAUSE_MS) return;
+    if (this.#cancelTimer && this.#pause === SHORTEST_PAUSE_MS) return;
     this.#pause = SHORTEST_PAUSE_MS;
     if (!this.#polling) this.#schedule();
   }
@@ -46,12 +45,12 @@ export class ResultLine {
   }
 
   #schedule(): void {
-    clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => void this.#poll(), this.#pause).unref();
+    this.#cancelTimer?.();
+    this.#cancelTimer = realClock.after(this.#pause, () => void this.#poll());
   }
 
   async #poll(): Promise<void> {
-    this.#timer = undefined;
+    this.#cancelTimer = undefined;
     if (this.#waiters.size === 0 || this.kit.closed) return;
     this.#pause = Math.min(this.#pause * 2, LONGEST_PAUSE_MS);
     this.#polling = true;

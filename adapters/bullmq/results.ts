@@ -1,5 +1,4 @@
-import { clearTimeout, setTimeout } from 'node:timers';
-import type { AdapterKit, Wait } from '../../src/index.js';
+import { type AdapterKit, realClock, type Wait } from '../../src/index.js';
 import { backendOf, type Job } from './library.js';
 import type { Queues, Watch, WatchedQueue } from './queues.js';
 import { identify, queueKey } from './redis.js';
@@ -26,20 +25,20 @@ function follow(
   find: () => Promise<WatchedQueue | undefined>,
 ): () => void {
   let line: ResultLine | undefined;
-  let timer: NodeJS.Timeout;
+  let cancelTimer: () => void;
   const look = (delay: number): void => {
-    timer = setTimeout(async () => {
+    cancelTimer = realClock.after(delay, async () => {
       const watched = await find().catch(() => undefined);
       if (wait.ended || kit.closed) return;
       if (!watched) return look(Math.min(delay * 2, 5000));
       line = lines.get(watched) ?? new ResultLine(kit, watched);
       lines.set(watched, line);
       line.add(wait, id);
-    }, delay).unref();
+    });
   };
   kit.control(() => look(FIRST_LOOK_MS));
   return () => {
-    clearTimeout(timer);
+    cancelTimer();
     line?.delete(wait);
   };
 }

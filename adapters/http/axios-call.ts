@@ -1,3 +1,4 @@
+import { realClock } from '../../src/index.js';
 import type { AxiosConfig } from './axios-context.js';
 import { axiosReply, serialised } from './bodies.js';
 import { Call } from './call.js';
@@ -80,7 +81,7 @@ export class AxiosCall extends Call {
     }
     this.laterBody ??= new Promise<void>((resolve) => {
       this.dispatched = resolve;
-      setTimeout(resolve, INTERCEPTORS_MS).unref();
+      realClock.after(INTERCEPTORS_MS, resolve);
     })
       // With asynchronous interceptors, axios serialises a promise job later.
       .then()

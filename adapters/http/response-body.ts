@@ -1,5 +1,7 @@
 /** Tells a hop that keeps a capped socket when the application begins to read its response. */
+
 import type { IncomingMessage } from 'node:http';
+import { realClock } from '../../src/index.js';
 import type { Hop } from './hop.js';
 
 const POLL_MS = 25;
@@ -17,11 +19,10 @@ export function watchNodeBody(hop: Hop, response: IncomingMessage): void {
 
 /** A web stream announces no reader. It is held weakly, since undici cancels one that is collected. */
 function pollForReader(hop: Hop, body: WeakRef<ReadableStream>): void {
-  const timer = setInterval(() => {
-    if (hop.holdsSocket && !body.deref()?.locked) return;
-    clearInterval(timer);
-    hop.reading();
-  }, POLL_MS).unref();
+  realClock.after(POLL_MS, () => {
+    if (hop.holdsSocket && !body.deref()?.locked) pollForReader(hop, body);
+    else hop.reading();
+  });
 }
 
 /** `result` is the promise of fetch or axios. A body that it does not show counts as being read. */

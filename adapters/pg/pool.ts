@@ -1,4 +1,12 @@
-import type { AdapterKit, AdapterOptions, Agent, Hold, Resource, Wait } from '../../src/index.js';
+import {
+  type AdapterKit,
+  type AdapterOptions,
+  type Agent,
+  type Hold,
+  type Resource,
+  realClock,
+  type Wait,
+} from '../../src/index.js';
 import { hasMethods } from '../shared/arguments.js';
 import { Checkouts } from './checkouts.js';
 import { type Callback, isSubmittable, labelOf, type PgClient } from './client.js';
@@ -86,7 +94,7 @@ class PoolWatch {
     wait.onBreak((error) => {
       if (state !== 'waiting') return;
       state = 'broken';
-      process.nextTick(deliver, error, undefined, () => undefined);
+      realClock.defer(() => deliver(error, undefined, () => undefined));
     });
     try {
       return connect((error, ...rest) => {

@@ -1,3 +1,4 @@
+import { realClock } from '../../src/index.js';
 import type { PgClient } from './client.js';
 
 const TIMEOUT_MS = 2000;
@@ -15,7 +16,7 @@ export class ProbeConnection {
   readonly #create: () => PgClient;
   #client: PgClient | undefined;
   #last: Promise<unknown> = Promise.resolve();
-  #timer: NodeJS.Timeout | undefined;
+  #cancelTimer: (() => void) | undefined;
   #closed = false;
 
   constructor(model: PgClient, config: ClientConfig | undefined) {
@@ -81,12 +82,12 @@ export class ProbeConnection {
   }
 
   #after(ms: number, action: () => void): void {
-    clearTimeout(this.#timer);
-    this.#timer = setTimeout(action, ms).unref();
+    this.#cancelTimer?.();
+    this.#cancelTimer = realClock.after(ms, action);
   }
 
   #hangUp(): void {
-    clearTimeout(this.#timer);
+    this.#cancelTimer?.();
     this.#client?.end().catch(ignore);
     this.#client = undefined;
   }

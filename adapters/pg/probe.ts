@@ -1,4 +1,4 @@
-import type { AdapterKit, Agent } from '../../src/index.js';
+import { type AdapterKit, type Agent, realClock } from '../../src/index.js';
 import type { PgClient } from './client.js';
 import { CANCEL_QUERY, LOCKS_QUERY, type LockRequest, type Reading } from './locks.js';
 import { type ClientConfig, ProbeConnection } from './probe-connection.js';
@@ -27,7 +27,7 @@ export interface Watched {
 export class Probe {
   readonly #watched = new Set<Watched>();
   readonly #unidentified = new Set<Watched>();
-  #timer: NodeJS.Timeout | undefined;
+  #cancelTimer: (() => void) | undefined;
   #gap = FIRST_LOOK_MS;
   #retryAt = 0;
   #retryMs = RETRY_MIN_MS;
@@ -40,14 +40,14 @@ export class Probe {
     private readonly connection: ProbeConnection,
   ) {
     kit.onClose(() => {
-      clearTimeout(this.#timer);
+      this.#cancelTimer?.();
       connection.close();
     });
   }
 
   watch(session: Watched): void {
     this.#watched.add(session);
-    if (!this.#timer) this.#schedule();
+    if (!this.#cancelTimer) this.#schedule();
   }
 
   unwatch(session: Watched): void {
@@ -83,13 +83,13 @@ export class Probe {
 
   #schedule(): void {
     if (this.kit.closed) return;
-    this.#timer = this.kit.control(() => setTimeout(() => void this.#tick(), this.#gap).unref());
+    this.#cancelTimer = this.kit.control(() => realClock.after(this.#gap, () => void this.#tick()));
   }
 
   async #tick(): Promise<void> {
-    const now = performance.now();
+    const now = realClock.now();
     if ([...this.#watched].some((session) => session.dueAt <= now)) await this.read();
-    this.#timer = undefined;
+    this.#cancelTimer = undefined;
     if (this.#watched.size > 0) this.#schedule();
     else this.#gap = FIRST_LOOK_MS;
   }
@@ -105,7 +105,7 @@ export class Probe {
   }
 
   async #ask(pids: number[]): Promise<Findings | undefined> {
-    if (performance.now() < this.#retryAt) return undefined;
+    if (realClock.now() < this.#retryAt) return undefined;
     try {
       const { server, pid, requests } = await this.connection.ask<Reading>(LOCKS_QUERY, [pids]);
       if (pid === this.connection.pid) {
@@ -121,7 +121,7 @@ export class Probe {
   }
 
   #giveUp(reason: string, forMs: number): void {
-    this.#retryAt = performance.now() + forMs;
+    this.#retryAt = realClock.now() + forMs;
     if (this.#warned || this.kit.closed) return;
     this.#warned = true;
     this.kit.warn(`cannot see lock waits in Postgres (${reason}). Pools are still watched.`);

@@ -1,4 +1,4 @@
-import type { AdapterKit, Agent, Hold, Wait } from '../../src/index.js';
+import { type AdapterKit, type Agent, type Hold, realClock, type Wait } from '../../src/index.js';
 import {
   type Callback,
   isPgClient,
@@ -75,7 +75,7 @@ class Session implements Watched {
       const [oldest] = asked;
       // If that query has ended since, the reading may be about it and not about the next.
       if (!oldest || oldest !== this.#pending[0]) return;
-      const now = performance.now();
+      const now = realClock.now();
       this.dueAt = now + Math.min(now - oldest.startedAt, LOOK_GAP_MAX_MS);
       this.#follow(asked, findings);
     };
@@ -145,7 +145,7 @@ class Session implements Watched {
           if (!shared) wait.end();
           deliver.call(this, error ? (query.brokenBy ?? error) : error, ...rest);
         };
-        if (query.cancelled) void query.cancelled.then(() => process.nextTick(answer));
+        if (query.cancelled) void query.cancelled.then(() => realClock.defer(answer));
         else answer();
       };
       // pg prefers a callback argument to the one in a config object.
@@ -173,7 +173,7 @@ class Session implements Watched {
   }
 
   #begin(wait: Wait, text: string): PendingQuery {
-    const query = { wait, text, startedAt: performance.now(), unuse: this.#hold?.use() };
+    const query = { wait, text, startedAt: realClock.now(), unuse: this.#hold?.use() };
     if (this.#pending.push(query) === 1) {
       this.dueAt = query.startedAt + FIRST_LOOK_MS;
       this.probe.watch(this);
@@ -190,7 +190,7 @@ class Session implements Watched {
     // What was queued behind it was blocked only through it.
     if (index === 0) for (const next of this.#pending) this.#unblock(next);
     if (this.#pending.length === 0) this.probe.unwatch(this);
-    else this.dueAt = performance.now() + FIRST_LOOK_MS;
+    else this.dueAt = realClock.now() + FIRST_LOOK_MS;
   }
 
   /** A cursor is no wait, but a connection that streams has not leaked. */

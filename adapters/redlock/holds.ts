@@ -1,13 +1,10 @@
 import { createHash } from 'node:crypto';
-import { clearTimeout, setTimeout } from 'node:timers';
-import type { AdapterKit, Hold } from '../../src/index.js';
-
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
+import { type AdapterKit, type Hold, realClock } from '../../src/index.js';
 
 interface Held {
   hold: Hold;
   until: number;
-  timer?: NodeJS.Timeout;
+  cancelTimer?: () => void;
 }
 
 /** A lock's value lets anyone release it, so holders go by its digest. */
@@ -44,20 +41,20 @@ export class LockHolds {
 
   extended(value: unknown, ttl: unknown): void {
     const held = this.#byValue.get(value);
-    const ms = Math.min(Math.max(Number(ttl) || 0, 0), LONGEST_TIMER_MS);
-    const until = performance.now() + ms;
+    const ms = Math.max(Number(ttl) || 0, 0);
+    const until = realClock.now() + ms;
     // An extension may fail, so it never shortens the hold.
     if (!held || until <= held.until) return;
-    clearTimeout(held.timer);
+    held.cancelTimer?.();
     held.until = until;
-    held.timer = this.kit.outside(() => setTimeout(() => this.released(value), ms).unref());
+    held.cancelTimer = realClock.after(ms, () => this.released(value));
   }
 
   released(value: unknown): void {
     const held = this.#byValue.get(value);
     if (!held) return;
     this.#byValue.delete(value);
-    clearTimeout(held.timer);
+    held.cancelTimer?.();
     held.hold.release();
   }
 }

@@ -1,5 +1,4 @@
-import { clearTimeout, setTimeout } from 'node:timers';
-import type { AdapterKit } from '../../src/index.js';
+import { type AdapterKit, realClock } from '../../src/index.js';
 import { holderKey } from './holds.js';
 
 /** Well inside the time that a wave gives to `verify`. */
@@ -71,10 +70,10 @@ export class Probe {
   #ask(server: Evaluate, keys: readonly string[]): Promise<Row[]> {
     if (this.#overdue.has(server)) return Promise.resolve([]);
     return new Promise((resolve) => {
-      const timer = setTimeout(() => {
+      const cancelTimer = realClock.after(ANSWER_MS, () => {
         this.#overdue.add(server);
         resolve([]);
-      }, ANSWER_MS).unref();
+      });
       const read = async (): Promise<Row[]> => {
         const rows = (await server([SCRIPT, keys.length, ...keys])) as unknown[][];
         return rows.map(([index, digest, ttl]) => [Number(index), String(digest), Number(ttl)]);
@@ -87,7 +86,7 @@ export class Probe {
           return [];
         })
         .then((rows) => {
-          clearTimeout(timer);
+          cancelTimer();
           this.#overdue.delete(server);
           resolve(rows);
         });

@@ -1,6 +1,4 @@
-import { clearTimeout, setTimeout } from 'node:timers';
-import { setTimeout as sleep } from 'node:timers/promises';
-import type { AdapterKit, Wait } from '../../src/index.js';
+import { type AdapterKit, realClock, type Wait } from '../../src/index.js';
 import type { Probe } from './probe.js';
 
 /** A lock that is granted sooner than this costs Redis nothing extra. */
@@ -29,9 +27,9 @@ export class LockWaiters {
     const join = this.kit.guard(() => {
       line = this.#join(wait, [keys].flat().map(String));
     });
-    const timer = this.kit.control(() => setTimeout(join, FIRST_LOOK_MS).unref());
+    const cancelTimer = this.kit.control(() => realClock.after(FIRST_LOOK_MS, join));
     return Promise.resolve(attempt).finally(() => {
-      clearTimeout(timer);
+      cancelTimer();
       if (line?.delete(wait)) wait.link(undefined);
     });
   }
@@ -65,7 +63,7 @@ export class LockWaiters {
     };
     while (line.size > 0 && !this.kit.closed) {
       await verify().catch(() => this.kit.warn('the redlock adapter could not follow a wait.'));
-      await sleep(LOOK_AGAIN_MS, undefined, { ref: false });
+      await realClock.sleep(LOOK_AGAIN_MS);
       // A broken wait has ended, though the library goes on trying.
       for (const wait of line) if (wait.ended) line.delete(wait);
     }

@@ -25,13 +25,13 @@ import type {
 import { breakVictim } from './breaking.js';
 import type { Channel, ChannelOptions } from './channel-api.js';
 import { runQuorum, runTask } from './child-tasks.js';
-import { outsideTasks } from './context.js';
 import { HeardIncidents } from './heard-incidents.js';
 import { inspect } from './inspect.js';
 import { Ledger } from './ledger/ledger.js';
 import { Relevance } from './ledger/relevance.js';
 import { overviewOf } from './overview.js';
 import { hookProcess } from './process-hooks.js';
+import { realClock } from './real-clock.js';
 import { readSettings, type Settings } from './settings.js';
 import { AgentTelemetry } from './telemetry.js';
 import { survey, TrackedChannel } from './tracked-channel.js';
@@ -53,7 +53,7 @@ function agentClock(fault: (error: unknown) => void): Clock {
   };
   return {
     ...systemClock,
-    after: (delayMs, callback) => outsideTasks(() => systemClock.after(delayMs, guarded(callback))),
+    after: (delayMs, callback) => realClock.after(delayMs, guarded(callback)),
   };
 }
 

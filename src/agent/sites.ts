@@ -3,10 +3,9 @@ import { isAbsolute, join, relative, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Site } from '../protocol/incident.js';
 import { shorten } from '../protocol/limits.js';
-import { systemClock } from '../transport/system-clock.js';
 import { getOrCreate, trim } from '../util/collections.js';
-import { outsideTasks } from './context.js';
 import { attempt } from './ledger/ledger.js';
+import { realClock } from './real-clock.js';
 
 /** Frames that V8 has noted and nobody has formatted yet, which is where the cost lies. */
 export interface Trace {
@@ -120,13 +119,13 @@ const REFILL_MS = 200;
 /** A capture costs 20 to 100 microseconds: enough for every wait of a quiet process, and few of a busy one. */
 class Budget {
   private credit = BURST;
-  private at = systemClock.now();
+  private at = realClock.now();
   /** Refusals need no look at the clock. */
   private resting = false;
 
   take(): boolean {
     if (this.resting) return false;
-    const now = systemClock.now();
+    const now = realClock.now();
     this.credit = Math.min(BURST, this.credit + (now - this.at) / REFILL_MS) - 1;
     this.at = now;
     if (this.credit < 1) this.rest();
@@ -135,11 +134,9 @@ class Budget {
 
   private rest(): void {
     this.resting = true;
-    outsideTasks(() =>
-      systemClock.after(REFILL_MS, () => {
-        this.resting = false;
-      }),
-    );
+    realClock.after(REFILL_MS, () => {
+      this.resting = false;
+    });
   }
 }
 

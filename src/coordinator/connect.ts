@@ -16,9 +16,11 @@ import {
   SNAPSHOT_OPTIONS,
 } from '../slicing/settings.js';
 import { parseCoordinatorUrl } from '../transport/address.js';
+import { keepAlive, systemClock } from '../transport/system-clock.js';
 import { checkToken } from '../transport/token.js';
 import { endpointOf, HEARTBEAT_MS, refuse, sendMessage } from '../transport/websocket.js';
 import { Arguments } from '../util/arguments.js';
+import type { Cancel } from '../util/clock.js';
 import { messageOf } from '../util/errors.js';
 import type {
   Connection,
@@ -48,19 +50,21 @@ function dropWhenSilent(socket: WebSocket): void {
   socket.once('upgrade', (response) => {
     socket.once('open', () => response.socket.on('data', heard));
   });
-  const timer = setInterval(() => {
+  const beat = (): void => {
+    cancel = systemClock.after(HEARTBEAT_MS, beat);
     if (socket.readyState === socket.CONNECTING) return;
     if (++missed > MISSED_HEARTBEATS_MAX) socket.terminate();
     else socket.ping();
-  }, HEARTBEAT_MS).unref();
-  socket.once('close', () => clearInterval(timer));
+  };
+  let cancel = systemClock.after(HEARTBEAT_MS, beat);
+  socket.once('close', () => cancel());
 }
 
 class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Connection {
   readonly url: string;
   readonly #calls = new Map<number, Waiter<unknown>>();
   #socket: WebSocket | undefined;
-  #redial: NodeJS.Timeout | undefined;
+  #cancelRedial: Cancel | undefined;
   #lastId = 0;
   #closed = false;
 
@@ -133,7 +137,7 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
 
   async close(): Promise<void> {
     this.#closed = true;
-    clearTimeout(this.#redial);
+    this.#cancelRedial?.();
     const socket = this.#socket;
     if (socket) await new Promise((resolve) => socket.once('close', resolve).terminate());
   }
@@ -188,7 +192,7 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
     this.#socket = undefined;
     for (const waiter of [...this.#calls.values()]) waiter.reject(this.#unreachable());
     if (this.#closed) return;
-    this.#redial = setTimeout(() => this.dial().catch(() => undefined), REDIAL_MS);
+    this.#cancelRedial = keepAlive(REDIAL_MS, () => this.dial().catch(() => undefined));
   }
 }
 

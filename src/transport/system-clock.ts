@@ -22,8 +22,8 @@ export function defer(callback: () => void): void {
   setImmediate(callback);
 }
 
-/** Keeps the process alive until the result is called, or for `limitMs`. */
-export function keepAlive(limitMs: number): () => void {
-  const timer = setTimeout(() => undefined, limitMs);
+/** Keeps the process alive until the result is called, or for `limitMs`, when it calls `expired`. */
+export function keepAlive(limitMs: number, expired = (): unknown => undefined): () => void {
+  const timer = setTimeout(expired, limitMs);
   return () => clearTimeout(timer);
 }

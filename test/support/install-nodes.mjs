@@ -5,7 +5,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 const folder = '.scratch/nodes';
 const own = Number.parseInt(process.versions.node, 10);
 const binary = `node-${process.platform}-${process.arch}`;
-const majors = [20, 22, 24].filter((major) => major !== own);
+const majors = [20, 22, 24, 26].filter((major) => major !== own);
 const dependencies = Object.fromEntries(
   majors.map((major) => [`node${major}`, `npm:${binary}@${major}`]),
 );
