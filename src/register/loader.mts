@@ -1,12 +1,11 @@
 /**
- * Runs in Node's thread for loader hooks. It is import-in-the-middle's loader, as an instance of our
- * own: registering the shared one again would print a warning, and replace OpenTelemetry's list of
- * modules with ours.
+ * Runs in Node's thread for loader hooks, where hooks in the application's thread cannot be used.
+ * It does what `import-hooks.ts` does there, with promises.
  */
 
 import { createRequire, type LoadHook, type ResolveHook } from 'node:module';
 import { pathToFileURL } from 'node:url';
-import { isFile } from './urls.js';
+import { isFile, unmarked } from './urls.js';
 
 interface Loader {
   resolve: ResolveHook;
@@ -25,11 +24,7 @@ export function initialize(data: readonly string[]): void {
 export const resolve: ResolveHook = async (specifier, context, next) => {
   const resolved = await next(specifier, context);
   if (!isFile(resolved.url, files)) return resolved;
-  return loader.resolve(specifier, context, async (...args) => {
-    const result = await next(...args);
-    // An earlier loader may belong to another copy of the package, which would never call our hook.
-    return { ...result, url: result.url.replace(/\?iitm=true$/, '') };
-  });
+  return loader.resolve(specifier, context, async (...args) => unmarked(await next(...args)));
 };
 
 export const load: LoadHook = loader.load;

@@ -1,11 +1,10 @@
-import { register } from 'node:module';
-import { join, sep } from 'node:path';
-import { pathToFileURL } from 'node:url';
+import { sep } from 'node:path';
 import { addHook } from 'import-in-the-middle';
 import { Hook } from 'require-in-the-middle';
 import type { AnyFunction } from '../agent/adapter-api.js';
 import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
+import { registerImportHooks } from './import-hooks.js';
 import type { Instrumenter } from './instrumenter.js';
 import type { Library } from './libraries.js';
 import { isFile } from './urls.js';
@@ -62,5 +61,5 @@ export function hookModules(libraries: readonly Library[], instrumenter: Instrum
       namespace.default = replaceExports(library, instrumenter, namespace.default);
     }
   });
-  register(pathToFileURL(join(__dirname, 'loader.mjs')), { data: files });
+  registerImportHooks(files);
 }

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { Redis } from 'ioredis';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { generated, generatePrismaClient } from '../adapters/transactions-orms.js';
+import { NODES } from '../support/nodes.js';
 import { until } from '../support/processes.js';
 import { needs, SERVERS, uniqueName } from '../support/servers.js';
 import { startCoordinator } from '../support/stillpoint.js';
@@ -31,7 +32,8 @@ describeWith('every library under the hook', () => {
   });
   afterAll(() => rmSync(generated, { recursive: true, force: true }));
 
-  test.each(['import', 'require'])('is watched when loaded by %s', async (how) => {
+  const ways = NODES.flatMap((node) => ['import', 'require'].map((how) => ({ ...node, how })));
+  test.each(ways)('is watched when loaded by $how on Node $major', async ({ how, path }) => {
     const { coordinator, heard } = await startCoordinator();
     const NAME = uniqueName('hook');
     // These run in reverse, so the program has gone by then.
@@ -42,6 +44,7 @@ describeWith('every library under the hook', () => {
     });
     const names = [...CONFIRMED, 'pg', ...UNNAMED];
     const program = start('libraries.mjs', {
+      execPath: path,
       args: [how, ...names],
       env: {
         NAME,

@@ -7,8 +7,12 @@ import { fixture, HOOK, place, reports, run, start } from './register-programs.j
 
 const describeWithPostgres = await needs('postgres');
 const CONFIRMED = 'Deadlock (confirmed)';
+// The fixture registers OpenTelemetry's loader in the way that Node 26 deprecates.
+const OTEL = ['--disable-warning=DEP0205', '--import', fixture('otel.mjs')];
+const TSX = ['--import', 'tsx'];
+const REQUIRED = ['--require', 'stillpoint/register'];
 
-describe.each(NODES)('on Node $major', ({ path: execPath }) => {
+describe.each(NODES)('on Node $major', ({ major, path: execPath }) => {
   test.each([
     ['walk.mjs', '--import'],
     ['walk.mjs', '--require'],
@@ -25,7 +29,51 @@ describe.each(NODES)('on Node $major', ({ path: execPath }) => {
   test('a healthy program keeps its output, exit code and classes', async () => {
     const bare = await run('healthy.mjs', { execPath, execArgv: [] });
     expect(bare).toMatchObject({ code: 3, stdout: expect.stringContaining('[ 2, 4, 6, 8, 10 ]') });
-    expect(await run('healthy.mjs', { execPath })).toEqual(bare);
+    expect(bare.stderr).toBe('');
+    for (const hook of [HOOK, REQUIRED]) {
+      const execArgv = ['--throw-deprecation', ...hook];
+      expect(await run('healthy.mjs', { execPath, execArgv })).toEqual(bare);
+    }
+  });
+
+  test('an imported CommonJS file keeps the whole of `require`', async () => {
+    const bare = await run('loading.mjs', { execPath, execArgv: [] });
+    expect(bare).toMatchObject({
+      code: 0,
+      stdout: expect.stringMatching(/^object object function/),
+    });
+    expect(await run('loading.mjs', { execPath })).toEqual(bare);
+  });
+
+  // Node 20 runs no hooks for what a required ES module imports.
+  test.skipIf(major < 22)('what a required ES module imports is watched', async () => {
+    const { stderr } = await run('requires-esm.cjs', { execPath });
+    expect(reports(stderr), stderr).toEqual([CONFIRMED]);
+    expect(stderr).toContain(place('walk.mjs', 'waits'));
+  });
+
+  test.each([
+    ['before', [...HOOK, ...TSX]],
+    ['after', [...TSX, ...HOOK]],
+    ['by --require beside', [...REQUIRED, ...TSX]],
+  ])('it works %s tsx', async (_, execArgv) => {
+    const { code, stderr } = await run('typed.mts', { execPath, execArgv });
+    expect(stderr).toMatch(/^Deadlock \(confirmed\)/);
+    expect(stderr).toContain(place('typed.mts', 'waits'));
+    expect(code).toBe(0);
+  });
+
+  test.each([
+    ['before', [...HOOK, ...OTEL]],
+    ['after', [...OTEL, ...HOOK]],
+    ['by --require beside', [...REQUIRED, ...OTEL]],
+  ])('it works %s OpenTelemetry', async (_, execArgv) => {
+    const program = start('self-call.mjs', { execPath, execArgv });
+    await until(() => program.stderr.includes('self-call.mjs') || program.child.exitCode !== null);
+    expect(program.stderr).toMatch(/^Deadlock \(confirmed\)/);
+    expect(program.stderr).toContain('GET /again');
+    await until(() => program.stdout.includes('instrumentation-http'));
+    await until(() => program.stdout.includes('instrumentation-express'));
   });
 
   test('a worker and a child that inherit the hook each report once', async () => {
@@ -68,17 +116,4 @@ test('an application with an agent of its own gets one report, with its own name
   const { stderr } = await run('own-agent.mjs');
   expect(reports(stderr), stderr).toEqual([CONFIRMED]);
   expect(stderr).toContain('"mine"');
-});
-
-const OTEL = ['--import', fixture('otel.mjs')];
-test.each([
-  ['before', [...HOOK, ...OTEL]],
-  ['after', [...OTEL, ...HOOK]],
-])('it works %s OpenTelemetry', async (_, execArgv) => {
-  const program = start('self-call.mjs', { execArgv });
-  await until(() => program.stderr.includes('self-call.mjs') || program.child.exitCode !== null);
-  expect(program.stderr).toMatch(/^Deadlock \(confirmed\)/);
-  expect(program.stderr).toContain('GET /again');
-  await until(() => program.stdout.includes('instrumentation-http'));
-  await until(() => program.stdout.includes('instrumentation-express'));
 });

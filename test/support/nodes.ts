@@ -2,8 +2,9 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, readdirSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { SLOW } from './slow.js';
 
-const REQUIRED = [20, 22, 24];
+const REQUIRED = [20, 22, 24, 26];
 const INSTALLED = fileURLToPath(new URL('../../.scratch/nodes/node_modules', import.meta.url));
 
 function otherBinaries() {
@@ -29,5 +30,7 @@ function findNodes() {
   return [...byMajor].map(([major, path]) => ({ major, path }));
 }
 
-/** One binary for each major version at hand, the running one first. */
-export const NODES = findNodes();
+/** The running Node. In the slow suite, one binary of each other major version at hand follows it. */
+export const NODES = SLOW
+  ? findNodes()
+  : [{ major: Number.parseInt(process.versions.node, 10), path: process.execPath }];
