@@ -3,6 +3,7 @@ import { defineConfig } from 'vitest/config';
 export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
+    exclude: ['test/slow/**'],
     testTimeout: 30_000,
     hookTimeout: 30_000,
     maxWorkers: 3,

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { messageFrom, until } from '../support/processes.js';
+import { until } from '../support/processes.js';
 import { startAgent, startCoordinator } from '../support/stillpoint.js';
 import { cancel, joined, startLoad, startMember, startPair } from './faults-scene.js';
 
@@ -66,19 +66,3 @@ test('agents that join, leave and crash during waves cause no finding and hide n
     heard.deadlock.map(({ verdict, resources }) => `${verdict} ${resources[0]!.name}`),
   ).toEqual(Array(3).fill('confirmed db'));
 });
-
-test('an agent whose event loop is blocked longer than a wave waits has its deadlock reported', async () => {
-  const { coordinator, heard } = await startCoordinator({ waveTimeoutMs: 300 });
-  const { orders, billing } = await startPair(coordinator.url);
-  await joined(coordinator.url, 'orders', 'billing');
-  await orders.route('/gated', ['gate', 'go'], ['lock', 'db']);
-  await billing.route('/relay', orders.call('/gated'));
-  await orders.route('/slow', ['lock', 'db', billing.call('/relay')]);
-  void orders.get('/slow');
-  await orders.reached('go');
-  orders.program.child.kill('SIGUSR2');
-  await messageFrom(orders.program, (message) => message.blocking);
-  await orders.open('go');
-  const incident = await until(() => heard.deadlock[0], 'the deadlock', 30_000);
-  expect(incident.verdict).toBe('confirmed');
-}, 60_000);

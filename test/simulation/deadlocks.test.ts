@@ -1,12 +1,13 @@
 // The production core against an oracle that knows the true state.
 import { describe, expect, test } from 'vitest';
 import { groupBy } from '../../src/util/collections.js';
+import { seeds } from '../support/slow.js';
 import { runDeadlockSchedule } from './deadlock-schedule.js';
 import { forSeeds } from './random.js';
 
-test('2,000 schedules give no false and no missed deadlock', { timeout: 180_000 }, () => {
+test('random schedules give no false and no missed deadlock', { timeout: 180_000 }, () => {
   const seen = { confirmed: 0, suspected: 0, resolved: 0, acrossAgents: 0, healthy: 0 };
-  forSeeds(2000, (seed) => {
+  forSeeds(seeds(2000), (seed) => {
     const { incidents } = runDeadlockSchedule(seed).cluster;
     if (incidents.length === 0) seen.healthy++;
     for (const incident of incidents) {
@@ -14,7 +15,8 @@ test('2,000 schedules give no false and no missed deadlock', { timeout: 180_000 
       if (incident.services.length > 1) seen.acrossAgents++;
     }
   });
-  for (const [what, count] of Object.entries(seen)) expect(count, what).toBeGreaterThan(100);
+  for (const [what, count] of Object.entries(seen))
+    expect(count, what).toBeGreaterThan(seeds(2000) / 20);
 });
 
 test('ignoring the dirty bits makes the same schedules fail', { timeout: 180_000 }, () => {

@@ -12,10 +12,16 @@ const example = /```js\n(.*?)```/s.exec(readFileSync('README.md', 'utf8'))![1]!;
 const root = mkdtempSync(join(tmpdir(), 'stillpoint-package-'));
 const tarball = join(root, `stillpoint-${manifest.version}.tgz`);
 const bin = (name: string) => resolve('node_modules/.bin', name);
-// Under `npm test`, these would point a nested npm back at the checkout.
-const env = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => !/^npm_(package|config_local_prefix)/.test(name)),
+// Under `npm run`, these would point a nested npm back at the checkout.
+const inherited = Object.entries(process.env).filter(
+  ([name]) => !/^npm_(package|config_local_prefix)/.test(name),
 );
+const env = {
+  ...Object.fromEntries(inherited),
+  // An install from git also installs the test dependencies. Given any file as its engine, Prisma
+  // does not try to download one.
+  PRISMA_SCHEMA_ENGINE_BINARY: process.execPath,
+};
 
 function run(cwd: string, command: string, ...args: string[]) {
   return new Promise<string>((done, fail) => {
