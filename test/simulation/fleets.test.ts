@@ -1,6 +1,5 @@
 // What only a fleet does: scouting, second waves to a few, and joins that share an evaluation.
 import { expect, test } from 'vitest';
-import { seeds } from '../support/slow.js';
 import { callInCircle } from './circle.js';
 import { Cluster } from './cluster.js';
 import { runDeadlockSchedule } from './deadlock-schedule.js';
@@ -73,7 +72,7 @@ test.each([false, true])(
   { timeout: 120_000 },
   (faults) => {
     let incidents = 0;
-    forSeeds(seeds(60), (seed) => {
+    forSeeds(60, (seed) => {
       const overrides = { agents: 24, reach: 'all', algorithm: 'bounded', capacity: 1 } as const;
       const { cluster } = runDeadlockSchedule(seed, { ...overrides, requests: 30, faults });
       incidents += cluster.incidents.filter(({ services }) => services.length > 1).length;

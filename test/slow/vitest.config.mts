@@ -9,7 +9,7 @@ export default defineConfig({
       'test/slow/*.test.ts',
       'test/**/*chained*.test.ts',
       'test/end-to-end/{differential,register,register-libraries,soak}.test.ts',
-      'test/simulation/{deadlocks,faults,fleets}.test.ts',
+      'test/simulation/{deadlocks,faults}.test.ts',
     ],
     exclude: [],
     env: {
