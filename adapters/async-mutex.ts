@@ -120,7 +120,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
   const maker = lock as { _newReleaser?: (weight: number) => Releaser; _queue?: unknown[] };
   const wrapsReleasers = typeof maker._newReleaser === 'function' && maker._queue?.length === 0;
   if (wrapsReleasers) {
-    kit.patch(
+    kit.intercept(
       maker,
       '_newReleaser',
       (newReleaser) =>
@@ -130,7 +130,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     );
   }
 
-  kit.patch(
+  kit.intercept(
     lock,
     'runExclusive',
     (runExclusive) =>
@@ -150,7 +150,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
       },
   );
 
-  kit.patch(
+  kit.intercept(
     lock,
     'acquire',
     (acquire) =>
@@ -187,7 +187,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
       ledger.returnedByAnyone(1);
     }
   });
-  kit.patch(
+  kit.intercept(
     lock,
     'release',
     (release) =>
@@ -198,7 +198,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
   );
 
   const label = `"${name}" to be unlocked`;
-  kit.patch(
+  kit.intercept(
     lock,
     'waitForUnlock',
     (waitForUnlock) =>
@@ -218,7 +218,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     const change = Number(value) - Number(freeSlots(lock));
     ledger.resized(Number.isNaN(change) ? Infinity : change);
   });
-  kit.patch(
+  kit.intercept(
     lock,
     'setValue',
     (setValue) =>

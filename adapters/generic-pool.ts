@@ -41,8 +41,6 @@ function install(agent: Agent, kit: AdapterKit, pool: Pool, options: AdapterOpti
     // A leaked item never comes back, so there is no second chance to note its line.
     keepSites: true,
   });
-  // The pool's `Promise` option decides what kind of promise its callers get.
-  const PoolPromise = (pool as { _Promise?: PromiseConstructor })._Promise ?? Promise;
   const loans = new Map<unknown, Hold>();
 
   function endLoan(item: unknown): void {
@@ -58,7 +56,7 @@ function install(agent: Agent, kit: AdapterKit, pool: Pool, options: AdapterOpti
   /** `use` calls `acquire` before it runs any of the application's code. */
   let acquiringForUse = false;
 
-  kit.patch(
+  kit.intercept(
     pool,
     'use',
     (use) =>
@@ -79,18 +77,16 @@ function install(agent: Agent, kit: AdapterKit, pool: Pool, options: AdapterOpti
             acquiringForUse = false;
           }
         };
-        return PoolPromise.resolve(
-          resource.scope(fn as AnyFunction, start, {
-            granted(hold, [item]) {
-              granted = true;
-              lend(item, hold);
-            },
-          }),
-        );
+        return resource.scope(fn as AnyFunction, start, {
+          granted(hold, [item]) {
+            granted = true;
+            lend(item, hold);
+          },
+        });
       },
   );
 
-  kit.patch(
+  kit.intercept(
     pool,
     'acquire',
     (acquire) =>
@@ -102,12 +98,12 @@ function install(agent: Agent, kit: AdapterKit, pool: Pool, options: AdapterOpti
           return start();
         }
         const giveBack = (item: unknown): void => pool.release(item).catch(() => undefined);
-        return PoolPromise.resolve(resource.acquire(start, { granted: lend, giveBack }));
+        return resource.acquire(start, { granted: lend, giveBack });
       },
   );
 
   for (const method of ['release', 'destroy'] as const) {
-    kit.patch(
+    kit.intercept(
       pool,
       method,
       (original) =>

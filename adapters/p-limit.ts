@@ -126,7 +126,10 @@ function wrap(agent: Agent, kit: AdapterKit, limit: Limit, options: AdapterOptio
       resource.clearWaits();
     },
   };
-  if (properties.map) properties.map = { value: mapThrough(limited) };
+  if (properties.map) {
+    const { name } = properties.map.value as AnyFunction;
+    properties.map = { value: Object.defineProperty(mapThrough(limited), 'name', { value: name }) };
+  }
   if (exposed) {
     properties.concurrency = {
       get: concurrency.read,

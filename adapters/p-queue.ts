@@ -32,16 +32,29 @@ export function instrumentPQueue<T extends Queue>(
 }
 
 function install(agent: Agent, kit: AdapterKit, queue: Queue, options: AdapterOptions): void {
+  let known = queue.concurrency;
+  function capacity(): number {
+    const before = known;
+    known = queue.concurrency;
+    // Setting up an idle queue is harmless. Whoever resizes a busy one may do so again.
+    if (known !== before && queue.pending > 0) {
+      resource.doubt('its concurrency has been changed while in use');
+    }
+    return known;
+  }
   // A pause or an interval cap leaves slots free, so those who wait because of one can move.
-  const resource = agent.resource({
+  const resource: Resource = agent.resource({
     name: options.name ?? 'queue',
     kind: 'queue',
-    capacity: () => queue.concurrency,
+    capacity,
     relevant: options.relevant,
   });
 
+  // A job that a resize has started leaves no waiter behind, for whom the capacity would be read.
+  const noticeResize = { granted: capacity };
+
   // `addAll` goes through `add`.
-  kit.patch(
+  kit.intercept(
     queue,
     'add',
     (add) =>
@@ -49,43 +62,22 @@ function install(agent: Agent, kit: AdapterKit, queue: Queue, options: AdapterOp
         const [fn, ...rest] = args;
         if (typeof fn !== 'function') return add.apply(this, args);
         // Each job starts the next, so the queue's listeners would inherit some earlier caller's task.
-        return resource.scope(fn as AnyFunction, (body) =>
-          kit.outside(() => add.call(this, body, ...rest)),
+        return resource.scope(
+          fn as AnyFunction,
+          (body) => kit.outside(() => add.call(this, body, ...rest)),
+          noticeResize,
         );
       },
   );
 
-  kit.patch(
+  kit.intercept(
     queue,
     'clear',
     (clear) =>
-      function (this: unknown): void {
+      function (this: unknown, ...args: []): unknown {
         // First, because a listener may add to the queue again before `clear` returns.
         resource.clearWaits();
-        clear.call(this);
+        return clear.apply(this, args);
       },
   );
-
-  watchConcurrency(kit, queue, resource);
-}
-
-function watchConcurrency(kit: AdapterKit, queue: Queue, resource: Resource): void {
-  const own = Reflect.getOwnPropertyDescriptor(queue, 'concurrency');
-  const below: object = own
-    ? Object.defineProperty({}, 'concurrency', own)
-    : Object.getPrototypeOf(queue);
-  const get = (): number => Reflect.get(below, 'concurrency', queue);
-  function set(value: number): void {
-    const [before, busy] = [get(), queue.pending > 0];
-    Reflect.set(below, 'concurrency', value, queue);
-    // Setting up an idle queue is harmless. Whoever resizes a busy one may do so again.
-    if (busy && get() !== before) resource.doubt('its concurrency has been changed while in use');
-  }
-  if (own && !own.set) return;
-  Reflect.defineProperty(queue, 'concurrency', { get, set, configurable: true });
-  kit.onClose(() => {
-    if (Reflect.getOwnPropertyDescriptor(queue, 'concurrency')?.set !== set) return;
-    if (own) Reflect.defineProperty(queue, 'concurrency', own);
-    else Reflect.deleteProperty(queue, 'concurrency');
-  });
 }

@@ -126,7 +126,7 @@ function noteCalls<T extends Redlock>(
   event: 'released' | 'extended',
 ): void {
   const note = kit.guard((lock: unknown, ttl: unknown) => holds[event]((lock as Lock)?.value, ttl));
-  kit.patch(
+  kit.intercept(
     redlock as Record<keyof T, AnyFunction>,
     method,
     (original) =>
@@ -161,7 +161,7 @@ function installVersion5(redlock: Redlock5, tracking: Tracking): void {
   // The Redlock's own retry count may be endless, and releasing an expired lock never succeeds.
   const release = (lock: Lock): PromiseLike<unknown> => redlock.release(lock, { retryCount: 0 });
 
-  kit.patch(
+  kit.intercept(
     redlock,
     'acquire',
     (acquire) =>
@@ -177,7 +177,7 @@ function installVersion5(redlock: Redlock5, tracking: Tracking): void {
       },
   );
 
-  kit.patch(
+  kit.intercept(
     redlock,
     'using',
     (using) =>
@@ -205,37 +205,12 @@ function installVersion5(redlock: Redlock5, tracking: Tracking): void {
   noteCalls(tracking, redlock, 'extend', 'extended');
 }
 
-/**
- * Bluebird runs the handlers of many promises in one batch, in the context of whoever began it. So we
- * begin ours outside any task, and bind the handlers that are given to this promise.
- */
-function asBluebird(kit: AdapterKit, model: Bluebird, promise: Promise<Lock>): Bluebird {
-  const Library = model.constructor as new (executor: AnyFunction) => Bluebird;
-  let passedOn!: Promise<unknown>;
-  const result = new Library((resolve, reject) => {
-    passedOn = kit.outside(() => promise.then(resolve, reject));
-  });
-  const then: AnyFunction = result.then;
-  return Object.defineProperty(result, 'then', {
-    configurable: true,
-    writable: true,
-    value(this: unknown, ...handlers: unknown[]): unknown {
-      // V8 cannot follow Bluebird to an `await`. This chain leads it there, and never calls the handler.
-      passedOn.then(() => Promise.reject()).then(handlers[0] as AnyFunction, nothing);
-      return then.apply(
-        this,
-        handlers.map((handler) => bindCallback(kit, handler)),
-      );
-    },
-  });
-}
-
 function installVersion4(redlock: Redlock4, tracking: Tracking): void {
   const { kit } = tracking;
   const release = (lock: Lock): PromiseLike<unknown> => redlock.unlock(lock);
 
   // `lock`, `acquire`, their `WithOptions` forms and `disposer` all come here. So does `extend`.
-  kit.patch(
+  kit.intercept(
     redlock,
     '_lock',
     (lock) =>
@@ -246,7 +221,7 @@ function installVersion4(redlock: Redlock4, tracking: Tracking): void {
           typeof fourth === 'function' && fifth === undefined ? [{}, fourth] : [fourth, fifth];
         const attempt: Bluebird = kit.outside(() => lock.call(this, keys, null, ttl, settings));
         const tracked = acquireManually(tracking, keys, ttl, attempt, release);
-        return asBluebird(kit, attempt, tracked).nodeify(bindCallback(kit, callback));
+        return kit.likeLibrary(attempt, tracked).nodeify(bindCallback(kit, callback));
       },
   );
 

@@ -10,11 +10,19 @@ interface FlowJob {
   children?: unknown;
 }
 
-/** Runs `stop` as the target begins to close, and when the agent does. */
-export function onClosing(kit: AdapterKit, target: Target, stop: () => void): void {
+/**
+ * Runs `stop` as the target begins to close, and when the agent does. A Worker's `close` does not call
+ * that of its base class, so it needs `patch`.
+ */
+export function onClosing(
+  kit: AdapterKit,
+  target: Target,
+  stop: () => void,
+  how: 'intercept' | 'patch' = 'intercept',
+): void {
   const guarded = kit.guard(stop);
   kit.onClose(stop);
-  kit.patch(
+  kit[how](
     target,
     'close',
     (close) =>
@@ -34,7 +42,7 @@ function trackAdding<K extends string>(
 ): void {
   // Early releases of version 5 have no job schedulers.
   if (typeof producer[method] !== 'function') return;
-  kit.patch(
+  kit.intercept(
     producer,
     method,
     (add) =>

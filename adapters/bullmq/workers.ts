@@ -106,9 +106,14 @@ function offerSlots(kit: AdapterKit, worker: Worker, watch: Watch, slots: Resour
   const look = (): void => void connection.client.then(offer, withdraw);
   connection.on('ready', look).on('close', withdraw);
   look();
-  onClosing(kit, worker, () => {
-    stopped = true;
-    connection.off('ready', look).off('close', withdraw);
-    withdraw();
-  });
+  onClosing(
+    kit,
+    worker,
+    () => {
+      stopped = true;
+      connection.off('ready', look).off('close', withdraw);
+      withdraw();
+    },
+    'patch',
+  );
 }

@@ -1,3 +1,4 @@
+import type { EventEmitter } from 'node:events';
 import { hasMethods } from '../shared/arguments.js';
 
 export type Callback = (error: unknown, ...results: unknown[]) => unknown;
@@ -12,7 +13,7 @@ export interface PgClient {
   release?(): void;
   processID?: number | null;
   connectionParameters: Record<string, unknown>;
-  connection?: {
+  connection?: Partial<Pick<EventEmitter, 'on' | 'off' | 'prependListener'>> & {
     stream?: { unref?(): void; destroy?(): void };
     parsedStatements?: Record<string, unknown>;
   };

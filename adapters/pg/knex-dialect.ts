@@ -27,6 +27,7 @@ interface Runner {
   builder: { _method?: string; sql?: unknown };
   connection: object;
   run(): Promise<unknown>;
+  ensureConnection(...args: unknown[]): Promise<unknown>;
   query(statement: unknown): Promise<unknown>;
 }
 
@@ -60,11 +61,10 @@ export class Dialect {
       clients,
       'acquireConnection',
       (acquire) =>
-        function (this: KnexClient) {
+        function (this: KnexClient, ...args) {
           const resource = dialect.instances.get(this.logger)?.(this);
-          return resource
-            ? dialect.#acquire(this, resource, () => acquire.call(this))
-            : acquire.call(this);
+          const take = (): Promise<object> => acquire.apply(this, args);
+          return resource ? dialect.#acquire(this, resource, take) : take();
         },
     );
     kit.patch(
@@ -85,6 +85,17 @@ export class Dialect {
       (run) =>
         function (this: Runner) {
           return watched(this.client) ? dialect.#run(this, () => run.call(this)) : run.call(this);
+        },
+    );
+    kit.patch(
+      runners,
+      'ensureConnection',
+      (ensure) =>
+        function (this: Runner, ...args) {
+          // A plain query has its wait. What else comes here is a stream.
+          const isStream = dialect.#running === undefined && watched(this.client);
+          const result = ensure.apply(this, args);
+          return isStream ? result.finally(kit.busy('a knex stream')) : result;
         },
     );
     kit.patch(
@@ -144,15 +155,24 @@ export class Dialect {
     begin: (body: AnyFunction) => T,
   ): T {
     let transaction!: T;
+    let isOpen = true;
+    let endWork: (() => void) | undefined;
     const settled = this.kit.scope('transaction', fn, (body) => {
       const wait = this.kit.currentWait();
       transaction = begin((...args) => {
         const result: unknown = body(...args);
         // With no promise to go by, the application commits by hand and nobody awaits this.
-        if (!hasMethods(result, 'then')) wait?.end();
+        if (!hasMethods(result, 'then')) {
+          wait?.end();
+          if (isOpen) endWork = this.kit.busy('an open knex transaction');
+        }
         return result;
       });
-      return transaction._promise;
+      const over = (): void => {
+        isOpen = false;
+        endWork?.();
+      };
+      return transaction._promise.finally(over);
     });
     transaction._promise = settled;
     return transaction;

@@ -121,7 +121,7 @@ class PoolWatch {
 export function watchPool(agent: Agent, pool: PgPool, options: AdapterOptions): void {
   agent.adapt('pg', pool, (kit) => {
     const watch = new PoolWatch(agent, kit, pool, options);
-    kit.patch(
+    kit.intercept(
       pool,
       'connect',
       (connect) =>
@@ -129,7 +129,7 @@ export function watchPool(agent: Agent, pool: PgPool, options: AdapterOptions): 
           return watch.connect(callback, (passed) => connect.call(this, passed));
         },
     );
-    kit.patch(
+    kit.intercept(
       pool,
       'query',
       (query) =>

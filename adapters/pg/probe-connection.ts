@@ -52,7 +52,7 @@ export class ProbeConnection {
   }
 
   async #run<T>(text: string, values: unknown[]): Promise<T> {
-    if (this.#closed) throw new Error('the agent has closed');
+    if (this.#closed) throw new Error('the probe has closed');
     this.#after(TIMEOUT_MS, () => this.#client?.connection?.stream?.destroy?.());
     try {
       const client = this.#client ?? (await this.#open());

@@ -32,17 +32,34 @@ export class Probe {
   #retryAt = 0;
   #retryMs = RETRY_MIN_MS;
   #warned = false;
+  #closed = false;
+  /** Held weakly, since an application may drop a client that it never connected. */
+  readonly #sessions = new WeakSet<Watched>();
+  #sessionCount = 0;
   #current: Promise<void> = Promise.resolve();
   #next: Promise<void> | undefined;
 
   constructor(
     private readonly kit: AdapterKit,
     private readonly connection: ProbeConnection,
-  ) {
-    kit.onClose(() => {
-      this.#cancelTimer?.();
-      connection.close();
-    });
+    private readonly forget: () => void,
+  ) {}
+
+  join(session: Watched): void {
+    this.#sessions.add(session);
+    this.#sessionCount += 1;
+  }
+
+  /** The probe ends with its last session, so its connection never outlives the application's. */
+  leave(session: Watched): void {
+    if (this.#sessions.delete(session) && --this.#sessionCount === 0) this.close();
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#cancelTimer?.();
+    this.connection.close();
+    this.forget();
   }
 
   watch(session: Watched): void {
@@ -82,7 +99,7 @@ export class Probe {
   }
 
   #schedule(): void {
-    if (this.kit.closed) return;
+    if (this.#closed) return;
     this.#cancelTimer = this.kit.control(() => realClock.after(this.#gap, () => void this.#tick()));
   }
 
@@ -122,7 +139,7 @@ export class Probe {
 
   #giveUp(reason: string, forMs: number): void {
     this.#retryAt = realClock.now() + forMs;
-    if (this.#warned || this.kit.closed) return;
+    if (this.#warned || this.#closed) return;
     this.#warned = true;
     this.kit.warn(`cannot see lock waits in Postgres (${reason}). Pools are still watched.`);
   }
@@ -135,14 +152,19 @@ function reasonOf(error: unknown): string {
 
 /** The agent's one probe for the database that `client` is connected to. */
 export function probeFor(agent: Agent, client: PgClient, config: ClientConfig | undefined): Probe {
-  const { kit, probes } = agent.adapt('pg probe', agent, (kit) => ({
-    kit,
-    probes: new Map<unknown, Probe>(),
-  }));
+  const { kit, probes } = agent.adapt('pg probe', agent, (kit) => {
+    const probes = new Map<unknown, Probe>();
+    kit.onClose(() => {
+      for (const probe of probes.values()) probe.close();
+    });
+    return { kit, probes };
+  });
   const { host, port, database, user } = client.connectionParameters;
   // With a stream of its own, a client's host and port say nothing about where it leads.
   const key = config?.stream ? config : JSON.stringify([host, port, database, user]);
-  const probe = probes.get(key) ?? new Probe(kit, new ProbeConnection(client, config));
+  const probe =
+    probes.get(key) ??
+    new Probe(kit, new ProbeConnection(client, config), () => probes.delete(key));
   probes.set(key, probe);
   return probe;
 }

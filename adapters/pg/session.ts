@@ -12,6 +12,7 @@ import { FIRST_LOOK_MS, type Findings, type Probe, probeFor, type Watched } from
 import type { ClientConfig } from './probe-connection.js';
 
 const LOOK_GAP_MAX_MS = 1000;
+const IDLE = 'I';
 
 /** Waits that stand for a whole operation. A query made inside `enter` is recorded on that wait. */
 export const operations = new WeakSet<Wait>();
@@ -38,7 +39,9 @@ class Session implements Watched {
   #server: string | undefined;
   /** Oldest first, which is the order in which the server runs them. */
   readonly #pending: PendingQuery[] = [];
-  #streaming: (() => void) | undefined;
+  /** These end the work of a cursor or stream, and of an open transaction. */
+  #endStream: (() => void) | undefined;
+  #endTransaction: (() => void) | undefined;
 
   constructor(
     private readonly kit: AdapterKit,
@@ -46,7 +49,7 @@ class Session implements Watched {
     private readonly probe: Probe,
   ) {
     const session = this;
-    kit.patch(
+    kit.intercept(
       client,
       'query',
       (query) =>
@@ -54,6 +57,18 @@ class Session implements Watched {
           return session.#query(args, (passed) => query.apply(this, passed));
         },
     );
+    const { connection } = client;
+    const ready = kit.guard((message: { status: string }) => this.#ready(message.status));
+    const ended = kit.guard(() => this.#ended());
+    connection?.on?.('readyForQuery', ready);
+    // It comes first, so that the probe has hung up when the application hears that its pool has ended.
+    connection?.prependListener?.('end', ended);
+    probe.join(this);
+    kit.onClose(() => {
+      connection?.off?.('readyForQuery', ready);
+      connection?.off?.('end', ended);
+      this.#ended();
+    });
   }
 
   get pid(): number {
@@ -122,7 +137,7 @@ class Session implements Watched {
 
   #query(args: unknown[], send: (args: unknown[]) => unknown): unknown {
     const [config] = args;
-    if (isSubmittable(config)) this.#useUntilDrained();
+    if (isSubmittable(config)) this.#beginStream();
     if (!config || isSubmittable(config)) return send(args);
     const at = args.findLastIndex((arg, index) => index > 0 && typeof arg === 'function');
     const callback = at > 0 ? args[at] : (config as { callback?: unknown }).callback;
@@ -193,17 +208,31 @@ class Session implements Watched {
     else this.dueAt = realClock.now() + FIRST_LOOK_MS;
   }
 
-  /** A cursor is no wait, but a connection that streams has not leaked. */
-  #useUntilDrained(): void {
-    const before = this.#streaming;
-    this.#streaming = this.#hold?.use();
-    if (before) before();
-    else if (this.#streaming) {
-      this.client.once('drain', () => {
-        this.#streaming?.();
-        this.#streaming = undefined;
-      });
-    }
+  /** A cursor is no wait, but it is work, and a connection that streams has not leaked. */
+  #beginStream(): void {
+    // A stream that was queued behind another is over by the same 'drain'.
+    if (this.#endStream) return;
+    const undos = [this.#hold?.use(), this.kit.busy('a PostgreSQL cursor or stream')];
+    const end = (): void => {
+      this.#endStream = undefined;
+      for (const undo of undos) undo?.();
+    };
+    this.#endStream = end;
+    this.client.once('drain', end);
+  }
+
+  /** The server says after each statement whether the session is idle or in a transaction. */
+  #ready(status: string): void {
+    if (status === IDLE) {
+      this.#endTransaction?.();
+      this.#endTransaction = undefined;
+    } else this.#endTransaction ??= this.kit.busy('an open PostgreSQL transaction');
+  }
+
+  #ended(): void {
+    this.#ready(IDLE);
+    this.#endStream?.();
+    this.probe.leave(this);
   }
 }
 

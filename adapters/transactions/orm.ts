@@ -11,7 +11,7 @@ export function scopeCallbacks<K extends string>(
   owner: Record<K, AnyFunction>,
   method: K,
 ): void {
-  kit.patch(
+  kit.intercept(
     owner,
     method,
     (original) =>

@@ -36,7 +36,7 @@ function watchPool(
     holds.set(connection, hold);
     watchSession(agent, connection, hold);
   });
-  kit.patch(
+  kit.intercept(
     pool,
     'acquire',
     (acquire) => () =>
@@ -49,7 +49,7 @@ function watchPool(
       }),
   );
   for (const method of ['release', 'destroy'] as const) {
-    kit.patch(pool, method, (letGo) => (connection) => {
+    kit.intercept(pool, method, (letGo) => (connection) => {
       holds.get(connection)?.release();
       holds.delete(connection);
       return letGo.call(pool, connection);

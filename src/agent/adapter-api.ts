@@ -223,7 +223,7 @@ export interface WaitOptions {
 /** An adapter's tools for changing its target in a way that `agent.close()` undoes. */
 export interface AdapterKit {
   /**
-   * Replaces a method, keeping its name and arity. If someone else has wrapped it by the time the
+   * Replaces a method on `object` itself, keeping its name and arity. If someone else has wrapped it by the time the
    * agent closes, the replacement stays in place and passes calls straight through.
    */
   patch<T extends object, K extends keyof T>(
@@ -231,6 +231,25 @@ export interface AdapterKit {
     key: K,
     wrap: (original: NonNullable<T[K]>) => NonNullable<T[K]>,
   ): void;
+  /**
+   * Like `patch`, for one instance of a library's class. It wraps the method where that class declares
+   * it, so subclass overrides and test stubs keep their own arguments and results.
+   */
+  intercept<T extends object, K extends keyof T>(
+    instance: T,
+    key: K,
+    wrap: (original: NonNullable<T[K]>) => NonNullable<T[K]>,
+  ): void;
+  /**
+   * Gives `promise` as one of the class of `model`, such as Bluebird. `patch` and `intercept` do this
+   * to their wrapper's result by themselves.
+   */
+  likeLibrary<P extends PromiseLike<unknown>>(model: P, promise: Promise<unknown>): P;
+  /**
+   * Keeps `drained()` waiting until the result is called. It is for work that no task or wait stands
+   * for, such as "an open transaction".
+   */
+  busy(label: string): () => void;
   onClose(undo: () => void): void;
   /** Wraps bookkeeping that a library calls, such as a listener, so that a throw disables the agent instead. */
   guard<A extends unknown[]>(fn: (...args: A) => void): (...args: A) => void;

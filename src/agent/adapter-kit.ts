@@ -1,14 +1,18 @@
 import { Arguments } from '../util/arguments.js';
 import { WeakList } from '../util/collections.js';
 import type { AdapterKit, AnyFunction, Wait, WaitOptions } from './adapter-api.js';
-import { asControl, contextIn, outsideTasks, storage } from './context.js';
+import { asControl, bindToContext, contextIn, outsideTasks } from './context.js';
 import type { Ledger } from './ledger/ledger.js';
+import { likeLibrary } from './library-promise.js';
 import { patch } from './patch.js';
 import { adoptingScope } from './scopes.js';
+import { Seams } from './seams.js';
+import { shielded } from './shield.js';
 import { pendingWait, TrackedWait } from './tracked-wait.js';
 
 const scopeArguments = new Arguments('kit.scope');
 const waitArguments = new Arguments('kit.wait');
+const busyArguments = new Arguments('kit.busy');
 const bindArguments = new Arguments('kit.bind');
 const guardArguments = new Arguments('kit.guard');
 
@@ -28,9 +32,9 @@ class Kit implements AdapterKit {
   constructor(
     private readonly name: string,
     private readonly ledger: Ledger,
-    private readonly owner: AdaptersOwner,
+    private readonly adapters: Adapters,
   ) {
-    this.warn = owner.warn;
+    this.warn = adapters.owner.warn;
     this.breaks = ledger.breaks;
   }
 
@@ -39,17 +43,48 @@ class Kit implements AdapterKit {
     key: K,
     wrap: (original: NonNullable<T[K]>) => NonNullable<T[K]>,
   ): void {
-    const check = new Arguments('kit.patch');
+    this.#replace('kit.patch', object, key, wrap as AnyFunction, patch);
+  }
+
+  intercept<T extends object, K extends keyof T>(
+    instance: T,
+    key: K,
+    wrap: (original: NonNullable<T[K]>) => NonNullable<T[K]>,
+  ): void {
+    // A seam that is opened now would never be closed.
+    if (this.adapters.closed) return;
+    this.#replace('kit.intercept', instance, key, wrap as AnyFunction, (...args) =>
+      this.adapters.seams.intercept(...args),
+    );
+  }
+
+  #replace(
+    caller: string,
+    object: object,
+    key: PropertyKey,
+    wrap: AnyFunction,
+    place: Seams['intercept'],
+  ): void {
+    const check = new Arguments(caller);
     check.expect(Object(object) === object, 'an object or a function to patch', object);
     check.callback('wrap', wrap);
-    check.callback(`property ${String(key)}`, object[key]);
-    const undo = patch(object, key, wrap as AnyFunction, this);
+    check.callback(`property ${String(key)}`, Reflect.get(object, key));
+    const undo = place(object, key, (original) => shielded(original, wrap, this));
     if (undo) this.onClose(undo);
     else this.warn(`the ${this.name} adapter cannot wrap ${String(key)}, which is read-only.`);
   }
 
+  likeLibrary<P extends PromiseLike<unknown>>(model: P, promise: Promise<unknown>): P {
+    return likeLibrary(model, promise) as unknown as P;
+  }
+
+  busy(label: string): () => void {
+    busyArguments.text('label', label);
+    return this.ledger.beginWork(label);
+  }
+
   fault(error: unknown): void {
-    this.owner.fault(`the ${this.name} adapter`, error);
+    this.adapters.owner.fault(`the ${this.name} adapter`, error);
   }
 
   onClose(undo: () => void): void {
@@ -71,11 +106,7 @@ class Kit implements AdapterKit {
 
   bind<F extends AnyFunction>(fn: F): F {
     bindArguments.callback('fn', fn);
-    const context = storage.getStore();
-    const bound = function (this: unknown, ...args: unknown[]): unknown {
-      return storage.run(context, () => fn.apply(this, args));
-    };
-    return Object.defineProperty(bound, 'length', { value: fn.length }) as F;
+    return bindToContext(fn);
   }
 
   wait(options: WaitOptions): Wait {
@@ -123,18 +154,19 @@ class Kit implements AdapterKit {
 export class Adapters {
   readonly #byTarget = new WeakMap<object, Map<string, Kit>>();
   readonly #kits = new WeakList<Kit>();
-  #closed = false;
+  readonly seams = new Seams();
+  closed = false;
 
   constructor(
     private readonly ledger: Ledger,
-    private readonly owner: AdaptersOwner,
+    readonly owner: AdaptersOwner,
   ) {}
 
   adapt<R>(name: string, target: object, install: (kit: AdapterKit) => R): R {
     const kits = this.#byTarget.get(target) ?? new Map<string, Kit>();
     const known = kits.get(name);
     if (known) return known.result as R;
-    const kit = new Kit(name, this.ledger, this.owner);
+    const kit = new Kit(name, this.ledger, this);
     try {
       kit.result = install(kit);
     } catch (error) {
@@ -143,12 +175,13 @@ export class Adapters {
     }
     this.#byTarget.set(target, kits.set(name, kit));
     this.#kits.add(kit);
-    if (this.#closed) kit.close();
+    if (this.closed) kit.close();
     return kit.result as R;
   }
 
   close(): void {
-    this.#closed = true;
+    this.closed = true;
     for (const kit of this.#kits.list().reverse()) kit.close();
+    this.seams.close();
   }
 }

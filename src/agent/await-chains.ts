@@ -10,7 +10,7 @@ import type { WaitRecord } from './ledger/task.js';
 import type { Evidence } from './ledger/waits-reader.js';
 import { turnAfter } from './pace.js';
 import { RACE_FRAME, racesAreMarked } from './race.js';
-import { firstSiteOf, sitesOf } from './sites.js';
+import { firstSiteOf, sitesOf, type Trace } from './sites.js';
 import type { TrackedHold } from './tracked-hold.js';
 import type { TrackedWait } from './tracked-wait.js';
 
@@ -56,14 +56,13 @@ async function directChainOf(wait: TrackedWait): Promise<Chain> {
   const awaiting = sitesOf(own).slice(0, STACK_SHOWN);
   return {
     awaited: end < 0 ? 'unseen' : raced ? 'race' : 'seen',
-    stack: awaiting.length > 0 ? awaiting : originOf(wait),
+    stack: awaiting.length > 0 ? awaiting : [siteAmong(wait.origins) ?? []].flat(),
   };
 }
 
-function originOf(wait: TrackedWait | undefined): Site[] {
-  if (!wait) return [];
-  const site = firstSiteOf(wait.origin);
-  return site ? [site] : originOf(wait.within);
+/** The nearest line of the application's, in the first of `origins` that has one. */
+function siteAmong(origins: readonly Trace[] | undefined): Site | undefined {
+  return origins?.map(firstSiteOf).find(Boolean);
 }
 
 /** Looks at who awaits the waits that a wave has reached, and at the lines that took their holds. */
@@ -75,11 +74,11 @@ export async function gatherEvidence(
   const waits = [...reached.tasks.values()].flatMap((list) => list?.slice(0, WAITS_PER_TASK) ?? []);
   waits.push(...others);
   const holds = reached.resources.flatMap((resource) => [...resource.holds]);
-  for (const { takenBy } of [
+  for (const { takenBy, origins } of [
     ...holds,
     ...reached.claims.map(([, hold]) => hold),
   ] as TrackedHold[]) {
-    if (takenBy && !takenBy.ended && originOf(takenBy).length === 0) waits.push(takenBy);
+    if (takenBy && !takenBy.ended && !siteAmong(origins)) waits.push(takenBy);
   }
   for (const { waiters } of reached.resources) waits.push(...take(waiters, 1));
   const chains = new Map<WaitRecord, Chain>();
@@ -113,8 +112,8 @@ export async function gatherEvidence(
       return { trace, waitedMs: newest && Math.max(0, now() - newest.requestedAt) };
     },
     hold: (hold) => {
-      const { takenBy } = hold as TrackedHold;
-      return takenBy && (originOf(takenBy)[0] ?? chains.get(takenBy)?.stack[0]);
+      const { takenBy, origins } = hold as TrackedHold;
+      return siteAmong(origins) ?? (takenBy && chains.get(takenBy)?.stack[0]);
     },
   };
 }

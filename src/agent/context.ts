@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { untraced } from '../report/otel/sdk.js';
+import type { AnyFunction } from './adapter-api.js';
 import type { Ledger } from './ledger/ledger.js';
 import type { TrackedTask } from './tracked-task.js';
 import type { TrackedWait } from './tracked-wait.js';
@@ -25,4 +26,13 @@ export function asControl<R>(fn: () => R): R {
 /** Runs our own work, so that its timers and sockets neither keep a task alive nor count as its. */
 export function outsideTasks<R>(fn: () => R): R {
   return storage.getStore() === undefined ? fn() : storage.run(undefined, fn);
+}
+
+/** Binds `fn` to the present context, and leaves every other AsyncLocalStorage as it would have been. */
+export function bindToContext<F extends AnyFunction>(fn: F): F {
+  const context = storage.getStore();
+  const bound = function (this: unknown, ...args: unknown[]): unknown {
+    return storage.run(context, () => fn.apply(this, args));
+  };
+  return Object.defineProperty(bound, 'length', { value: fn.length }) as F;
 }

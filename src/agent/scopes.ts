@@ -16,27 +16,28 @@ export function started<T>(wait: TrackedWait, start: () => T): T {
 
 /** A wait for a slot, and then for the callback that holds it. */
 export class ScopeWait extends TrackedWait implements BodyOwner {
-  private fn: AnyFunction | undefined = undefined;
-  private given: ScopeOptions | undefined = undefined;
   private hold: TrackedHold | undefined = undefined;
 
   /** What the library is to call in place of `fn`. */
   bodyFor(fn: AnyFunction, options: ScopeOptions | undefined): AnyFunction {
-    this.fn = fn;
-    this.given = options;
     const wait = this;
     return function body(this: unknown, ...args: unknown[]): unknown {
-      return wait.runBody(this, args);
+      return wait.runBody(fn, options, this, args);
     };
   }
 
-  private runBody(self: unknown, args: unknown[]): unknown {
+  private runBody(
+    fn: AnyFunction,
+    options: ScopeOptions | undefined,
+    self: unknown,
+    args: unknown[],
+  ): unknown {
     if (this.brokenBy) return undefined;
     const child = this.openScope();
     this.hold = this.grantTo(child, false);
-    if (this.hold) this.given?.granted?.(this.hold, args);
+    if (this.hold) options?.granted?.(this.hold, args);
     this.forTasks([child], 1);
-    return child.runToEnd(this.fn as AnyFunction, this, self, args);
+    return child.runToEnd(fn, this, self, args);
   }
 
   bodyEnded(): void {
@@ -72,7 +73,7 @@ class AdoptingWait extends TrackedWait implements BodyOwner {
     this.pending = undefined;
     for (const hold of this.holds) {
       hold.moveTo(child, false);
-      hold.takenBy = this;
+      hold.attributeTo(this);
     }
     this.forTasks([child], 1);
     return child;

@@ -54,11 +54,13 @@ function isApplication(path: string): boolean {
   return !/^node:|[\\/]node_modules[\\/]/.test(path) && !(OWN_CODE && path.startsWith(OWN_CODE));
 }
 
-/** Whether it was thrown by Stillpoint's own code, and not by a library's or the application's. */
-export function isOwnError(error: unknown): boolean {
+/** Whether Stillpoint's own code threw it. Undefined if its stack does not tell, as in a bundle. */
+export function wasThrownByUs(error: unknown): boolean | undefined {
   const stack = error instanceof Error ? attempt(() => String(error.stack)) : undefined;
-  const top = stack?.split('\n').find((line) => /^\s+at .*:\d+:\d+\)?$/.test(line));
-  return Boolean(OWN_CODE && top?.includes(OWN_CODE));
+  const top = stack
+    ?.split('\n')
+    .find((line) => /^\s+at (?!(.* \()?node:).*:\d+:\d+\)?$/.test(line));
+  return OWN_CODE === undefined ? undefined : top?.includes(OWN_CODE);
 }
 
 /** Source maps reach us through Node's own cache, or through whoever formats stacks. */

@@ -4,8 +4,6 @@ import { contextIn } from './context.js';
 import type { Subject } from './ledger/entry.js';
 import { attempt, bound, type Label } from './ledger/ledger.js';
 import type { TrackedChannel } from './tracked-channel.js';
-import type { TrackedHold } from './tracked-hold.js';
-import type { TrackedTask } from './tracked-task.js';
 import { TrackedWait } from './tracked-wait.js';
 
 /** A socket or timer that began in a call's context outlives it, and must not keep its response alive. */
@@ -16,7 +14,6 @@ export class TrackedCall extends TrackedWait {
   /** Kept after the link is dropped: a snapshot must still name the request. */
   private lastLink: Link | undefined = undefined;
   private redirected = false;
-  private wasGranted = false;
 
   constructor(
     private readonly on: TrackedChannel,
@@ -66,11 +63,6 @@ export class TrackedCall extends TrackedWait {
     super.link(call);
   }
 
-  override grantTo(task: TrackedTask | undefined, manual: boolean): TrackedHold | undefined {
-    this.wasGranted = true;
-    return super.grantTo(task, manual);
-  }
-
   protected override fulfilled(value: unknown): unknown {
     this.endWith(true, value);
     return value;
@@ -90,8 +82,6 @@ export class TrackedCall extends TrackedWait {
     super.end();
     const { on } = this;
     on.callEnded();
-    // A stack keeps the receiver of every frame. Only a hold or a nested wait may still need this one.
-    if (!this.wasGranted && this.nested === 0) this.origin = undefined;
     if (on.recordsCalls && (!fulfilled || on.recording) && this.record(fulfilled, outcome)) return;
     this.given = OVER;
     this.lastLink = undefined;

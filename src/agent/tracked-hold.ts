@@ -1,21 +1,28 @@
 import type { Hold } from './adapter-api.js';
 import { contextIn } from './context.js';
 import { HoldRecord } from './ledger/resource.js';
+import type { Trace } from './sites.js';
 import type { TrackedWait } from './tracked-wait.js';
 
 export class TrackedHold extends HoldRecord implements Hold {
-  /** The wait that took it, which knows the line. */
+  /** The wait that took it, and that wait's origins, which the wait forgets when it ends. */
   takenBy: TrackedWait | undefined = undefined;
+  origins: Trace[] | undefined = undefined;
   onRelease: (() => void) | undefined = undefined;
 
   get own(): boolean {
     return this.task !== undefined && this.task === contextIn(this.resource.ledger)?.task;
   }
 
+  attributeTo(wait: TrackedWait): void {
+    this.takenBy = wait;
+    this.origins = wait.origins;
+  }
+
   override release(): void {
     super.release();
     this.onRelease?.();
-    this.takenBy = this.onRelease = undefined;
+    this.takenBy = this.origins = this.onRelease = undefined;
   }
 }
 

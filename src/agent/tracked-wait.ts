@@ -26,6 +26,7 @@ const blockArguments = new Arguments('wait.blockOn');
 const breakArguments = new Arguments('wait.onBreak');
 
 const NO_OPTIONS = {};
+const OUTER_ORIGINS_MAX = 3;
 
 /** How a wait is broken. Only the waits of an agent that may break have one. */
 class Breaker {
@@ -39,7 +40,8 @@ class Breaker {
 /** A wait whose promise, slots and breaking are real. */
 export class TrackedWait extends WaitRecord implements Wait {
   declare readonly task: TrackedTask | undefined;
-  declare readonly within: TrackedWait | undefined;
+  declare within: TrackedWait | undefined;
+  /** Cleared at the end: a stack keeps the receiver and closure of every frame alive. */
   origin: Trace | undefined;
   /** OpenTelemetry's. It is turned into ids only when a wave explains. */
   readonly context = activeContext();
@@ -84,6 +86,12 @@ export class TrackedWait extends WaitRecord implements Wait {
 
   get breakable(): boolean {
     return this.operation?.breakable ?? (this.breaker?.abort !== undefined && !this.brokenBy);
+  }
+
+  /** Where it began, and then where each wait around it did. */
+  get origins(): Trace[] | undefined {
+    const outer = this.within?.origins;
+    return this.origin ? [this.origin, ...(outer ?? []).slice(0, OUTER_ORIGINS_MAX)] : outer;
   }
 
   configure({ awaitsNested, endsWithTask }: WaitOptions): this {
@@ -213,7 +221,7 @@ export class TrackedWait extends WaitRecord implements Wait {
     // A scope begins at its grant, which saves a look at the clock.
     const takenAt = manual ? undefined : task?.startedAt;
     const hold = new TrackedHold(resource, task, this.weight, manual, takenAt);
-    hold.takenBy = this;
+    hold.attributeTo(this);
     return hold;
   }
 
@@ -245,7 +253,7 @@ export class TrackedWait extends WaitRecord implements Wait {
     if (this.ended) return;
     if (this.occupancy) this.vacate();
     super.end();
-    this.promise = undefined;
+    this.promise = this.origin = undefined;
     if (this.breaker) this.breaker.abort = this.breaker.reject = undefined;
   }
 

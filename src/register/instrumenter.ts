@@ -1,6 +1,7 @@
 import { sep } from 'node:path';
 import type { AnyFunction } from '../agent/adapter-api.js';
 import type { Agent } from '../agent/agent-api.js';
+import { Seams } from '../agent/seams.js';
 import { captureOrigin, framesOf, sitesOf } from '../agent/sites.js';
 import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
@@ -37,6 +38,7 @@ export class Instrumenter {
   readonly #standIns = new WeakMap<AnyFunction, AnyFunction>();
   readonly #warned = new Set<Library>();
   readonly #poolMakers = new Set<string>();
+  readonly #seams = new Seams();
   #agent: Agent | undefined;
 
   constructor(
@@ -49,6 +51,7 @@ export class Instrumenter {
   /** Undoes every adapter. The stand-ins stay, and hand on what the libraries make as it is. */
   stop(): void {
     void this.#agent?.close();
+    this.#seams.close();
     this.#agent = undefined;
   }
 
@@ -60,6 +63,7 @@ export class Instrumenter {
   replace(library: Library, original: AnyFunction): AnyFunction {
     const known = this.#standIns.get(original);
     if (known || !this.#agent) return known ?? original;
+    for (const method of library.methods ?? []) this.#seams.open(original.prototype, method);
     const replacement = this.#wrap(library, original);
     this.#standIns.set(original, replacement).set(replacement, replacement);
     return replacement;

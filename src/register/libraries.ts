@@ -31,6 +31,8 @@ export interface Library {
   imported?: string[];
   /** `default` is also a `module.exports` that is a function. */
   exports: string[];
+  /** The methods that its adapter intercepts. Their seams are opened at load, before a test can stub them. */
+  methods?: string[];
   /** What the export is. By default, a class or function that makes a target. */
   shape?: 'target' | 'async factory' | 'class factory';
   /** The adapter has better names than a line of source, such as the queue's own. */
@@ -57,6 +59,7 @@ export const LIBRARIES: readonly Library[] = [
     required: ['async-mutex/lib/Mutex.js', 'async-mutex/lib/Semaphore.js'],
     imported: ['async-mutex/index.mjs'],
     exports: ['default', 'Mutex', 'Semaphore'],
+    methods: ['acquire', 'runExclusive', 'release', 'waitForUnlock', 'setValue'],
   },
   {
     name: 'axios',
@@ -74,6 +77,7 @@ export const LIBRARIES: readonly Library[] = [
       (file) => `bullmq/dist/cjs/classes/${file}.js`,
     ),
     exports: ['Queue', 'Worker', 'FlowProducer'],
+    methods: ['add', 'addBulk', 'upsertJobScheduler', 'retryJobs'],
     ownNames: true,
   },
   {
@@ -87,6 +91,7 @@ export const LIBRARIES: readonly Library[] = [
     name: 'generic-pool',
     adapter: 'generic-pool',
     required: ['generic-pool/lib/Pool.js'],
+    methods: ['use', 'acquire', 'release', 'destroy'],
     exports: ['default'],
   },
   {
@@ -107,13 +112,21 @@ export const LIBRARIES: readonly Library[] = [
     adapter: 'p-queue',
     required: ['p-queue'],
     imported: ['p-queue/dist/index.js'],
+    methods: ['add', 'clear'],
     exports: ['default'],
   },
-  { name: 'pg', adapter: 'pg', required: ['pg-pool'], exports: ['default'] },
+  {
+    name: 'pg',
+    adapter: 'pg',
+    required: ['pg-pool'],
+    methods: ['connect', 'query'],
+    exports: ['default'],
+  },
   {
     name: 'pg',
     adapter: 'pg',
     required: ['pg/lib/client.js'],
+    methods: ['query'],
     exports: ['default'],
     applicationOnly: true,
   },
@@ -121,6 +134,7 @@ export const LIBRARIES: readonly Library[] = [
     name: 'redlock',
     adapter: 'redlock',
     required: ['redlock'],
+    methods: ['acquire', 'using', 'release', 'unlock', 'extend'],
     imported: ['redlock/redlock.js', 'redlock/dist/esm/index.js'],
     exports: ['default'],
   },
@@ -144,6 +158,7 @@ export const LIBRARIES: readonly Library[] = [
     name: 'sequelize',
     adapter: 'transactions',
     required: ['sequelize/lib/sequelize.js'],
+    methods: ['transaction'],
     exports: ['default'],
   },
   {

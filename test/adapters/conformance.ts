@@ -31,18 +31,19 @@ export interface Subject<T> {
   capacity?: number;
   /** The adapter returns a stand-in, and leaves the target as it is. */
   wraps?: boolean;
-  /** Cases that the library cannot pass, by title, each with the reason. */
-  exceptions?: Record<string, string>;
+  /** Why the library has no such form. The cases that need it are then reported as skipped. */
+  lacks?: { scope?: string; acquire?: string };
+  /** Where the methods are, if not on the target. */
+  owner?(target: T): object;
 }
 
 /** Declares the tests that every resource adapter must pass. */
 export function describeConformance<T>(title: string, subject: Subject<T>) {
-  const { capacity = 2, exceptions = {}, scope, acquire } = subject;
-  const titles = new Set<string>();
-  function check(name: string, run: () => Promise<void>) {
-    titles.add(name);
-    if (!exceptions[name]) test(name, run);
+  const { capacity = 2, lacks = {}, owner = (target: T) => target, scope, acquire } = subject;
+  for (const form of ['scope', 'acquire'] as const) {
+    if (!subject[form] === !lacks[form]) throw new Error(`${title} needs ${form}, or a reason`);
   }
+  if (subject.methods.length === 0) throw new Error(`${title} names no method`);
 
   async function create() {
     const target = await subject.create(capacity);
@@ -110,7 +111,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
 
   describe(`${title} conforms`, () => {
     for (const [form, use] of forms as [string, Use][]) {
-      check(`${form}: records waits, grants and releases, and leaves no task behind`, async () => {
+      test(`${form}: records waits, grants and releases, and leaves no task behind`, async () => {
         const { agent, coordinator, target } = await setUp();
         const finishHolders = occupy(agent, target, use, capacity);
         await expectResource(agent, { name: 'slots', held: capacity, waiters: 0 });
@@ -124,7 +125,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
         expect(agent.inspect().tasks).toEqual([]);
       });
 
-      check(`${form}: keeps results and errors, and frees the slot after a failure`, async () => {
+      test(`${form}: keeps results and errors, and frees the slot after a failure`, async () => {
         const { agent, target } = await setUp();
         const [result, error] = [{}, new Error('failed')];
         const fail = () => {
@@ -140,7 +141,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
         expect(agent.inspect().tasks).toEqual([]);
       });
 
-      check(`${form}: keeps each caller's task under contention`, async () => {
+      test(`${form}: keeps each caller's task under contention`, async () => {
         const { agent, target } = await setUp();
         const probe = agent.channel({ name: 'probe' });
         const names = Array.from({ length: capacity * 4 }, (_, i) => `caller ${i}`);
@@ -157,7 +158,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
         expect(await Promise.all(seen)).toEqual(names.map((name) => [name, name]));
       });
 
-      check(`${form}: finds holders that all ask again, with the line`, async () => {
+      test(`${form}: finds holders that all ask again, with the line`, async () => {
         const { agent, heard, target } = await setUp();
         nest(agent, target, use, capacity);
         const incident = await until(() => heard.deadlock[0]);
@@ -172,7 +173,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
         }
       });
 
-      check(`${form}: break fails exactly one task, and leaves the resource whole`, async () => {
+      test(`${form}: break fails exactly one task, and leaves the resource whole`, async () => {
         const consent = form === 'scope' ? 'confirmed' : 'suspected';
         const { agent, heard, target } = await setUp({}, { break: consent });
         const [full, abandoned] = [gate(), gate()];
@@ -203,7 +204,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
         expect(agent.inspect().tasks).toEqual([]);
       });
 
-      check(`${form}: says nothing while one holder can still finish`, async () => {
+      test(`${form}: says nothing while one holder can still finish`, async () => {
         const { agent, coordinator, heard, target } = await setUp();
         const finish = occupy(agent, target, use, 1);
         await expectResource(agent, { held: 1 });
@@ -241,7 +242,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
         return giveBack;
       }
 
-      check('finds a leak, with the line that took the slot', async () => {
+      test('finds a leak, with the line that took the slot', async () => {
         const { agent, heard, target } = await setUp();
         // Some resources note lines only once they have been in trouble, so it leaks twice.
         const giveBack = await leaveBehind(agent, target, () => {});
@@ -260,7 +261,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
         expect(heard.deadlock).toEqual([]);
       });
 
-      check('sees no leak in a slot handed to background work that is waiting', async () => {
+      test('sees no leak in a slot handed to background work that is waiting', async () => {
         const { agent, coordinator, heard, target } = await setUp();
         const [remote, answer] = [agent.channel({ name: 'remote' }), gate()];
         const work = () => remote.call({ label: 'upload' }).track(answer.opened);
@@ -274,7 +275,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
     }
 
     if (scope) {
-      check('leaves unhandled rejections as they were', async () => {
+      test('leaves unhandled rejections as they were', async () => {
         async function observe(target: T) {
           return unhandledDuring(async () => {
             const ran = gate();
@@ -291,7 +292,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
         expect(await observe(target)).toEqual(await observe(await create()));
       });
 
-      check("leaves the callback's this, arguments and other contexts as they were", async () => {
+      test("leaves the callback's this, arguments and other contexts as they were", async () => {
         const storage = new AsyncLocalStorage<number>();
         function observe(target: T) {
           async function callback(this: unknown, ...args: unknown[]) {
@@ -306,15 +307,19 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
       });
     }
 
-    check('keeps the names and arity of methods', async () => {
+    test('keeps the names and arity of methods', async () => {
       const shape = (target: any) =>
-        subject.methods.map((key) => [target[key].name, target[key].length]);
+        subject.methods.map((key) => [
+          (owner(target) as any)[key].name,
+          (owner(target) as any)[key].length,
+        ]);
+      const bare = shape(await create());
       const { original, target } = await setUp();
-      expect(shape(target)).toEqual(shape(await create()));
+      expect(shape(target)).toEqual(bare);
       expect(target === original).toBe(!subject.wraps);
     });
 
-    check('records once when applied twice', async () => {
+    test('records once when applied twice', async () => {
       const { agent, original, target } = await setUp();
       expect(subject.instrument(agent, original)).toBe(target);
       expect(subject.instrument(agent, target)).toBe(target);
@@ -322,9 +327,9 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
       await expectResource(agent, { name: 'slots', held: 1, waiters: 0 });
     });
 
-    check('is undone by close(), even with work in flight', async () => {
+    test('is undone by close(), even with work in flight', async () => {
       const original: any = await create();
-      const methods = () => subject.methods.map((key) => original[key]);
+      const methods = () => subject.methods.map((key) => (owner(original) as any)[key]);
       const before = methods();
       const { agent } = startAgent();
       const target = subject.instrument(agent, original);
@@ -337,7 +342,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
       expect(await anyForm(target, held)).toBe(false);
     });
 
-    check('starts no evaluation for an event that `relevant` refuses', async () => {
+    test('starts no evaluation for an event that `relevant` refuses', async () => {
       const events: unknown[] = [];
       const { agent, coordinator, heard, target } = await setUp({
         relevant: (event) => events.push(event) < 0,
@@ -352,7 +357,7 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
       });
     });
 
-    check('says what it expected of a wrong argument', async () => {
+    test('says what it expected of a wrong argument', async () => {
       const { agent } = startAgent();
       const target = await create();
       const instrument = subject.instrument as (...args: unknown[]) => unknown;
@@ -366,8 +371,8 @@ export function describeConformance<T>(title: string, subject: Subject<T>) {
       expect(agent.inspect().resources).toEqual([]);
     });
 
-    for (const name of Object.keys(exceptions)) {
-      if (!titles.has(name)) throw new Error(`${title} has an exception for no case: ${name}`);
+    for (const [form, reason] of Object.entries(lacks)) {
+      test(`the cases that need ${form}`, ({ skip }) => skip(reason));
     }
   });
 }

@@ -25,7 +25,8 @@ const failures = (results: PromiseSettledResult<unknown>[]) =>
       const connection = await db.client.acquireConnection();
       return () => db.client.releaseConnection(connection);
     },
-    methods: [],
+    methods: ['acquireConnection', 'transaction'],
+    owner: (db) => db.client,
   });
 
   test.each([4, 3])('%i transactions each ask a pool of four again', async (count) => {

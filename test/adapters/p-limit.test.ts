@@ -22,6 +22,7 @@ describe.each([
     scope: (limit, fn) => limit(fn),
     methods: ['clearQueue'],
     wraps: true,
+    lacks: { acquire: 'a limiter only runs callbacks' },
   });
 
   test('has the properties of the original, and passes arguments on', async () => {

@@ -20,6 +20,7 @@ describe.each([
     create: (concurrency) => new Queue({ concurrency }),
     instrument: instrumentPQueue,
     scope: (queue, fn) => queue.add(fn),
+    lacks: { acquire: 'a queue only runs callbacks' },
     methods: ['add', 'clear'],
   });
 
@@ -35,8 +36,6 @@ describe.each([
     expect(await first).toEqual([[true]]);
     agent.task('second', () => descend(3));
     expect((await until(() => heard.deadlock[1])).verdict).toBe('suspected');
-    await agent.close();
-    expect(Object.hasOwn(queue, 'concurrency')).toBe(false);
   });
 
   test('a timeout frees the slot while the function runs on', async () => {

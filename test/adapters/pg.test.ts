@@ -22,6 +22,7 @@ const thisFile = fileURLToPath(import.meta.url);
       return () => client.release();
     },
     methods: ['connect', 'query'],
+    lacks: { scope: 'a pool has no method that lends a connection to a callback' },
   });
 
   test("callbacks get their results, errors and caller's task under contention", async () => {

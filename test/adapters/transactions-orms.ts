@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { copyFileSync, mkdirSync } from 'node:fs';
+import { copyFileSync, mkdirSync, rmSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -8,12 +8,19 @@ import { drizzle } from 'drizzle-orm/node-postgres';
 import pg from 'pg';
 import { Sequelize, Transaction } from 'sequelize';
 import { DataSource } from 'typeorm';
+import { afterAll, beforeAll } from 'vitest';
 import { SERVERS, uniqueName } from '../support/servers.js';
 
 const require = createRequire(import.meta.url);
 const url = SERVERS.postgres;
 export const schema = uniqueName('orm');
 export const generated = fileURLToPath(new URL(`../../.scratch/${schema}`, import.meta.url));
+
+/** Generates the client for the tests of this file, and removes it afterwards. */
+export function usePrismaClient() {
+  beforeAll(generatePrismaClient);
+  afterAll(() => rmSync(generated, { recursive: true, force: true }));
+}
 
 export function generatePrismaClient() {
   mkdirSync(generated, { recursive: true });

@@ -1,4 +1,3 @@
-import { rmSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import pg from 'pg';
 import { Sequelize } from 'sequelize';
@@ -9,7 +8,7 @@ import { sleep, until } from '../support/processes.js';
 import { needs, SERVERS } from '../support/servers.js';
 import { gate, lineOf, startAgent } from '../support/stillpoint.js';
 import { expectResource, startWatchedAgent } from './resource-support.js';
-import { generated, generatePrismaClient, ORMS, type Orm, schema } from './transactions-orms.js';
+import { ORMS, type Orm, schema, usePrismaClient } from './transactions-orms.js';
 
 const thisFile = fileURLToPath(import.meta.url);
 const describeWith = await needs('postgres');
@@ -47,11 +46,11 @@ async function setUp(create: (max: number) => Orm, max: number, options: AgentOp
 }
 
 describeWith('instrumentTransactions', () => {
+  usePrismaClient();
   const admin = new pg.Client(SERVERS.postgres);
   const balances = async () =>
     (await admin.query(`select balance from ${table} order by id`)).rows.map((row) => row.balance);
   beforeAll(async () => {
-    generatePrismaClient();
     await admin.connect();
     await admin.query(
       `create schema ${schema}; create table ${table} (id int primary key, balance int)`,
@@ -61,7 +60,6 @@ describeWith('instrumentTransactions', () => {
     await admin.query(`delete from ${table}; insert into ${table} values (1, 0), (2, 0)`);
   });
   afterAll(async () => {
-    rmSync(generated, { recursive: true, force: true });
     await admin.query(`drop schema ${schema} cascade`);
     await admin.end();
   });

@@ -1,7 +1,12 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { build } from 'esbuild';
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { startProgram } from '../support/processes.js';
 import { startAgent } from '../support/stillpoint.js';
+import { HOOK, reports } from './register-programs.js';
 
 async function run(name: string) {
   const options = { args: [name], execArgv: ['--expose-gc'] };
@@ -54,4 +59,53 @@ test('every nest of races has the same winner under an agent', async () => {
   });
   await fc.assert(property, { seed: 1, numRuns: 500 });
   await expect(Promise.race(7 as any)).rejects.toThrow(TypeError);
+});
+
+test.each([
+  ['same', 1],
+  ['derived', 1.6],
+])(
+  'races with the %s long-lived promise keep at most %d times what they do bare',
+  async (kind, ratio) => {
+    const [bare, hooked] = await Promise.all(
+      [[], HOOK].map(async (hook) => {
+        const options = { args: [kind], execArgv: ['--expose-gc', ...hook] };
+        const program = startProgram('test/end-to-end/fixtures/races.mjs', options);
+        await program.exited;
+        return Number.parseFloat(program.stdout);
+      }),
+    );
+    expect(hooked).toBeLessThan(bare! * ratio);
+  },
+);
+
+test('under the hook, a stub that precedes the first instance keeps its call, and the instance is watched', async () => {
+  const program = startProgram('test/end-to-end/fixtures/stub-first.mjs', { execArgv: HOOK });
+  await program.exited;
+  expect(program.stdout).toBe('job\n');
+  expect(reports(program.stderr)).toEqual(['Deadlock (confirmed)']);
+});
+
+test.each([
+  ['wrong argument', /^1\nCannot read properties of null/, true],
+  ['after the original', /^1\nCannot read properties of null/, true],
+  ['on purpose', /^refused\n$/, false],
+  ['healthy', /^1\nCannot read properties of null/, false],
+])('in a minified bundle, a wrapper that is "%s" prints %s', async (wrapper, stdout, disabled) => {
+  const folder = mkdtempSync(join(tmpdir(), 'stillpoint-bundle-'));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const outfile = join(folder, 'app.cjs');
+  const entryPoints = ['test/end-to-end/fixtures/bundled.cjs'];
+  await build({
+    entryPoints,
+    outfile,
+    bundle: true,
+    minify: true,
+    platform: 'node',
+    logLevel: 'error',
+  });
+  const program = startProgram(outfile, { args: [wrapper] });
+  expect(await program.exited).toBe(0);
+  expect(program.stdout).toMatch(stdout);
+  expect(program.stderr.includes('disabled after a fault in the pool adapter')).toBe(disabled);
 });

@@ -11,7 +11,7 @@ export type Probes = ReadonlyMap<QueueRecord, QueueCounts | string>;
 const BUSY_NAMES_MAX = 5;
 
 export function isIdle(ledger: Ledger): boolean {
-  return ledger.tasks.size === 0 && ledger.looseWaits.size === 0 && !ledger.overflowed;
+  return ledger.tasks.size + ledger.looseWaits.size + ledger.work.size === 0 && !ledger.overflowed;
 }
 
 export function countedTallies(ledger: Ledger): Tally[] {
@@ -31,7 +31,8 @@ function busyWords(ledger: Ledger): string[] {
     if (words.length === BUSY_NAMES_MAX) break;
     words.push(`a wait for ${textOf(wait.label)}`);
   }
-  const rest = ledger.tasks.size + ledger.looseWaits.size - words.length;
+  words.push(...take(ledger.work, BUSY_NAMES_MAX - words.length).map(shorten));
+  const rest = ledger.tasks.size + ledger.looseWaits.size + ledger.work.size - words.length;
   if (rest > 0) words.push(`${rest} more`);
   if (ledger.overflowed) words.push('tasks that were too many to track');
   return words;

@@ -58,6 +58,8 @@ export class Ledger {
   readonly attended = new Set<TaskRecord>();
   /** Waits begun outside any task. */
   readonly looseWaits = new Set<WaitRecord>();
+  /** Work that no task or wait stands for, by its label. It counts for termination alone. */
+  readonly work = new Line<string>();
   /** Waits that are linked to a handler. */
   readonly linked = new Line<WaitRecord>();
   readonly indexes = new Map<'keys' | 'aliases', NameIndex<TaskRecord>>();
@@ -106,6 +108,18 @@ export class Ledger {
       this.wakers.clear();
     }
     return ++this.version;
+  }
+
+  /** Returns the function that ends it, which is safe to call twice. */
+  beginWork(label: string): () => void {
+    let place: Place<string> | undefined = this.enrol(this.work, label);
+    this.tick();
+    return () => {
+      if (!place) return;
+      this.work.leave(place);
+      place = undefined;
+      this.tick();
+    };
   }
 
   idOf(record: { readonly serial: number }): string {

@@ -6,6 +6,8 @@ import type { Label, Ledger, RelevantFilter } from './ledger.js';
 import type { Place } from './line.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 
+const ENDED = 'a wait that has ended';
+
 function fillsItsResource({ resource }: HoldRecord): boolean {
   return resource.held >= resource.capacity;
 }
@@ -138,8 +140,9 @@ export class WaitRecord {
   constructor(
     readonly ledger: Ledger,
     readonly task: TaskRecord | undefined,
-    private readonly labelled: Label,
-    readonly within?: WaitRecord,
+    private labelled: Label,
+    /** The wait in whose context it began. Cleared at the end. */
+    public within?: WaitRecord,
   ) {
     this.serial = ledger.tick();
     if (within) within.nested += 1;
@@ -183,6 +186,9 @@ export class WaitRecord {
     if (!this.retarget()) return;
     this.ended = true;
     if (this.within) this.within.nested -= 1;
+    // A timer or socket may keep an ended wait alive. It must not keep earlier ones, as a closure could.
+    this.within = undefined;
+    this.labelled = ENDED;
     if (this.task) this.task.removeWait(this);
     else this.ledger.looseWaits.delete(this);
   }
