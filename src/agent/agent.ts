@@ -87,6 +87,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
       notice: (notice) => {
         if (this.#incidents.notice(notice)) breakVictim(this.#ledger, notice, settings.break);
       },
+      withholds: (id) => this.#incidents.withholds(id),
       overview: (query) => overviewOf(this.#ledger, this.#resources.list(), query),
       survey: (recorder) => survey(this.#ledger, this.#channels.list(), recorder),
       warn,

@@ -34,6 +34,8 @@ interface Joined {
 
 export interface UplinksOwner {
   notice(notice: Notice): void;
+  /** Whether the incident is a stall that the application has not been told of, as its cause is known. */
+  withholds(id: string): boolean;
   survey(recorder: Recorder): Iterable<undefined>;
   overview(query: OverviewQuery): Promise<Overview>;
   warn(message: string): void;
@@ -157,6 +159,14 @@ export class Uplinks implements Directory {
     await Promise.all([this.#embedded, ...this.#remotes].map((uplink) => uplink?.close()));
   }
 
+  #notice(notice: Notice, remote: boolean): void {
+    const { id, supersededBy } = notice.incident;
+    const withheld = this.owner.withholds(id);
+    retraced(() => this.owner.notice(notice));
+    // A stall whose cause is known must not reach a coordinator as a finding of its own.
+    if (!remote && !supersededBy && !withheld && !this.owner.withholds(id)) this.#passOn(notice);
+  }
+
   /** What is over, or is found at exit, no outside coordinator will see for itself. */
   #passOn({ incident, anchors }: Notice): void {
     if (this.#remotes.length === 0 || !(this.#final || incident.resolvedAt)) return;
@@ -215,7 +225,11 @@ export class Uplinks implements Directory {
         instance: this.ledger.instance,
         service: this.settings.service,
         addresses: this.#listed(),
-        rejoining: this.ledger.clock.now() - this.#startedAt > FRESH_MS,
+        // An embedded coordinator that only stands in must give the real one time to come back.
+        rejoining:
+          sessions === this.#embeddedSessions
+            ? this.settings.coordinators.length > 0
+            : this.ledger.clock.now() - this.#startedAt > FRESH_MS,
       }),
       joined: (send) => this.#session(sessions, send),
       warn: this.owner.warn,
@@ -268,10 +282,8 @@ export class Uplinks implements Directory {
       receive: (from, message) => {
         if (remote) countMessage('agent', 'received', message.type);
         try {
-          if (message.type === 'notice') {
-            retraced(() => owner.notice(message));
-            if (!remote) this.#passOn(message);
-          } else if (message.type === 'answered') joined.questions.answer(message);
+          if (message.type === 'notice') this.#notice(message, remote);
+          else if (message.type === 'answered') joined.questions.answer(message);
           else joined.responder.receive(from, message);
         } catch (error) {
           failed(error);

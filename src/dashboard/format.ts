@@ -10,7 +10,8 @@ export function durationText(ms: number): string {
   return seconds < 7200 ? `${Math.floor(seconds / 60)} min` : `${Math.floor(seconds / 3600)} h`;
 }
 
-export function stateText({ detectedAt, resolvedAt, resolution, blockedBehind }: Incident): string {
+export function stateText(incident: Incident): string {
+  const { detectedAt, resolvedAt, resolution, supersededBy, blockedBehind } = incident;
   const since = new Date(detectedAt).toLocaleString();
   if (!resolvedAt) {
     const behind = blockedBehind ? ` · ${counted(blockedBehind, 'request')} blocked behind it` : '';
@@ -18,11 +19,11 @@ export function stateText({ detectedAt, resolvedAt, resolution, blockedBehind }:
   }
   const how = { cleared: 'Resolved', broken: 'Broken', lost: 'Lost from sight' };
   const lasted = durationText(Date.parse(resolvedAt) - Date.parse(detectedAt));
-  return `${how[resolution ?? 'cleared']} after ${lasted} · detected ${since}`;
+  return `${supersededBy ? 'Withdrawn' : how[resolution ?? 'cleared']} after ${lasted} · detected ${since}`;
 }
 
-export function toneOf({ resolvedAt, resolution, verdict }: Incident): string {
-  if (resolvedAt) return resolution === 'lost' ? 'unknown' : 'good';
+export function toneOf({ resolvedAt, resolution, supersededBy, verdict }: Incident): string {
+  if (resolvedAt) return resolution === 'lost' || supersededBy ? 'unknown' : 'good';
   return verdict === 'confirmed' ? 'bad' : 'warn';
 }
 

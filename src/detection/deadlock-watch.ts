@@ -11,7 +11,8 @@ import { saysNothing } from './idle-reports.js';
 import type { IncidentBook } from './incident-book.js';
 import { Picture } from './picture.js';
 import type { Roster } from './roster.js';
-import { findStandstills } from './standstills.js';
+import { type Circumstances, findStandstills } from './standstills.js';
+import type { Withdrawals } from './withdrawals.js';
 
 /** `reachable` reads only the agents that a suspect's calls lead to. */
 export type Reach = 'all' | 'reachable';
@@ -40,9 +41,13 @@ function lockKeys(report: Report): string[] {
 }
 
 /** `dueInMs` is when a leak or stall that is not yet old enough will be. */
-function examine(picture: Picture, free: readonly number[]): { found: Finding[]; dueInMs: number } {
+function examine(
+  picture: Picture,
+  free: readonly number[],
+  circumstances: Circumstances,
+): { found: Finding[]; dueInMs: number } {
   const deadlocks = findDeadlocks(picture, free);
-  const { found, dueInMs } = findStandstills(picture, deadlocks);
+  const { found, dueInMs } = findStandstills(picture, deadlocks, circumstances);
   return { found: deadlocks.map((d) => describeDeadlock(picture, d)).concat(found), dueInMs };
 }
 
@@ -66,6 +71,7 @@ export class DeadlockWatch implements Watch {
   constructor(
     private readonly roster: Roster,
     private readonly book: IncidentBook,
+    private readonly withdrawals: Withdrawals,
     private readonly reach: Reach,
     private readonly signals?: () => Signal[],
   ) {}
@@ -133,7 +139,8 @@ export class DeadlockWatch implements Watch {
     this.#searching = [...this.#keys].some(
       (key) => !asked.has(key) || SHARED_KEYS.some((prefix) => key.startsWith(prefix)),
     );
-    return this.#query(examine(picture, []).found.some((hint) => this.#isNews(hint)));
+    const { found } = examine(picture, [], this.#circumstances());
+    return this.#query(found.some((hint) => this.#isNews(hint)));
   }
 
   /**
@@ -155,7 +162,7 @@ export class DeadlockWatch implements Watch {
     const picture = this.#draw(reports);
     const openBefore = [...this.book.open.keys()].join();
     this.book.resolve(reports);
-    const { found, dueInMs } = examine(picture, picture.dirty);
+    const { found, dueInMs } = examine(picture, picture.dirty, this.#circumstances());
     const leads = leadsOf(picture);
     const lead = leads.length > 0 && this.#keys.size < LIMITS.keys;
     const unexplained = !this.#explained && found.some((finding) => this.#isNews(finding));
@@ -164,6 +171,7 @@ export class DeadlockWatch implements Watch {
     const suspicionMs = unexplained
       ? undefined
       : this.book.record(ripe.map((finding) => withEmitters(finding, picture, reports)));
+    this.withdrawals.review(picture);
     const openMs = this.book.open.size > 0 ? RECHECK_MS : Infinity;
     const recheckInMs = Math.min(dueInMs, openMs, suspicionMs ?? Infinity);
 
@@ -177,6 +185,10 @@ export class DeadlockWatch implements Watch {
       recheckInMs: recheckInMs < Infinity ? recheckInMs : undefined,
       fruitful: openBefore !== [...this.book.open.keys()].join(),
     };
+  }
+
+  #circumstances(): Circumstances {
+    return { open: this.book.incidents, regrouping: this.roster.regrouping };
   }
 
   #isNews(finding: Finding): boolean {

@@ -6,6 +6,7 @@ import type { Clock } from '../util/clock.js';
 import { trim } from '../util/collections.js';
 import type { Finding } from './describe.js';
 import type { Roster } from './roster.js';
+import { markOf } from './standstills.js';
 
 export interface OpenIncident extends Omit<Finding, 'incident'> {
   incident: Incident;
@@ -45,6 +46,10 @@ export class IncidentBook {
     private readonly roster: Roster,
     private readonly announce: (entry: OpenIncident) => void,
   ) {}
+
+  get incidents(): Incident[] {
+    return [...this.open.values()].map((entry) => entry.incident);
+  }
 
   /** The open incident that is this finding, whose core may have grown since. */
   covering(finding: Finding): OpenIncident | undefined {
@@ -108,7 +113,7 @@ export class IncidentBook {
 
   /** Takes an agent's word for an incident inside its own process. */
   adopt(incident: Incident, anchors: Map<string, string>): void {
-    const { id, resolvedAt, resolution, ...rest } = incident;
+    const { id, resolvedAt, resolution, supersededBy, ...rest } = incident;
     const known = this.open.get(id);
     const upgraded = known?.incident.verdict === 'suspected' && incident.verdict === 'confirmed';
     if (this.#closed.has(id) || (known && !upgraded) || this.open.size >= LIMITS.openIncidents)
@@ -119,12 +124,20 @@ export class IncidentBook {
       known?.marks ??
       (incident.kind === 'deadlock'
         ? [...anchors.keys()]
-        : [`${incident.kind} ${incident.resources[0]?.id}`]);
+        : [markOf(incident.kind, incident.resources[0]?.id)]);
     this.#raise(
       { incident: raised, anchors, marks, keys: [], state: id, place: id, delayMs: 0 },
       raised,
     );
-    if (resolvedAt) this.#close(this.open.get(id) as OpenIncident, resolution, resolvedAt);
+    if (resolvedAt)
+      this.#close(this.open.get(id) as OpenIncident, resolution, resolvedAt, supersededBy);
+  }
+
+  /** Closes the stall of this resource, if one is open, in favour of the incident that accounts for it. */
+  withdrawStall(resource: string, cause: string): boolean {
+    const entry = this.#byMark.get(markOf('stall', resource));
+    if (entry) this.#close(entry, 'cleared', this.#timestamp(), cause);
+    return entry !== undefined;
   }
 
   #timestamp(): string {
@@ -151,6 +164,7 @@ export class IncidentBook {
     entry: OpenIncident,
     resolution: Incident['resolution'],
     resolvedAt = this.#timestamp(),
+    supersededBy?: string,
   ): void {
     this.#forget(entry);
     trim(this.#closed.add(entry.incident.id), LIMITS.resolvedIncidents);
@@ -160,7 +174,12 @@ export class IncidentBook {
       this.#patience.set(entry.place, Math.min(PATIENCE_MAX, factor * 2));
       trim(this.#patience, PLACES_MAX);
     }
-    const incident = { ...entry.incident, resolvedAt, resolution };
+    const incident = {
+      ...entry.incident,
+      resolvedAt,
+      resolution,
+      ...(supersededBy && { supersededBy }),
+    };
     this.announce({ ...entry, incident });
   }
 }

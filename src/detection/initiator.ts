@@ -17,6 +17,7 @@ import type { Predicate } from './predicate.js';
 import { PredicateWatch, type WatchListener } from './predicate-watch.js';
 import { type Departure, Roster } from './roster.js';
 import { Waves, type WavesOptions } from './waves.js';
+import { Withdrawals } from './withdrawals.js';
 
 export interface InitiatorOptions extends WavesOptions {
   algorithm: Algorithm;
@@ -44,6 +45,7 @@ export class Initiator {
   readonly roster: Roster;
   readonly #waves: Waves;
   readonly #book: IncidentBook;
+  readonly #withdrawals: Withdrawals;
   readonly #watch: DeadlockWatch;
   readonly #deadlocks: Evaluator;
   readonly #queries = new Map<string, { evaluator: Evaluator; listener: WatchListener }>();
@@ -56,7 +58,14 @@ export class Initiator {
     this.roster = new Roster(clock);
     this.#waves = new Waves(this.roster, options);
     this.#book = new IncidentBook(clock, this.roster, (entry) => this.#announce(entry));
-    this.#watch = new DeadlockWatch(this.roster, this.#book, reach, options.signals);
+    this.#withdrawals = new Withdrawals(clock, this.#book, (entry) => this.#notify(entry));
+    this.#watch = new DeadlockWatch(
+      this.roster,
+      this.#book,
+      this.#withdrawals,
+      reach,
+      options.signals,
+    );
     this.#deadlocks = new Evaluator(
       DEADLOCK_WATCH,
       this.#watch,
@@ -72,7 +81,7 @@ export class Initiator {
   }
 
   get incidents(): Incident[] {
-    return [...this.#book.open.values()].map((entry) => entry.incident);
+    return this.#book.incidents;
   }
 
   join({ instance, service, addresses, rejoining }: Omit<Hello, 'type' | 'version'>): void {
@@ -80,6 +89,7 @@ export class Initiator {
     this.#requery();
     // It may have missed them while it was away.
     for (const entry of this.#book.open.values()) this.#notify(entry, instance);
+    this.#withdrawals.tellAgain();
     this.#deadlocks.requestAfterRest([instance]);
   }
 

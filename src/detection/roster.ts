@@ -40,6 +40,7 @@ export class Roster {
   readonly #startedAt: number;
   #metNewcomer = false;
   #metVeteran = false;
+  #lastVanishedAt = -Infinity;
 
   constructor(private readonly clock: Clock) {
     this.#startedAt = clock.now();
@@ -50,6 +51,12 @@ export class Roster {
     return (
       (this.#metNewcomer && !this.#metVeteran) || this.clock.now() - this.#startedAt >= REJOIN_MS
     );
+  }
+
+  /** Whether an agent that is not here may be about to dial again. */
+  get regrouping(): boolean {
+    const recent = this.clock.now() - this.#lastVanishedAt < REJOIN_MS;
+    return !this.settled || (recent && this.#vanished.size > 0);
   }
 
   add(member: Member, rejoining: boolean): void {
@@ -97,6 +104,7 @@ export class Roster {
       this.clock.now() + (departure === 'closed' ? REJOIN_MS : SILENT_EXPECTED_MS);
     this.#vanished.set(instance, { ...member, addresses, silent: true, expectedUntil });
     trim(this.#vanished, VANISHED_MAX);
+    this.#lastVanishedAt = this.clock.now();
     return true;
   }
 

@@ -1,19 +1,41 @@
 import { NO_TASK } from '../protocol/entries.js';
-import type { IncidentResource, IncidentTask } from '../protocol/incident.js';
+import type { Incident, IncidentResource, IncidentTask } from '../protocol/incident.js';
 import { sumOf } from '../util/collections.js';
 import { digest } from '../util/digest.js';
 import type { Deadlock } from './deadlocks.js';
 import { describeHold, describeResource, describeTasks, type Finding, keysOf } from './describe.js';
 import type { Of, Picture } from './picture.js';
+import { REJOIN_MS } from './roster.js';
 
 /** Each costs a walk of the graph. The rest are found by later evaluations, or share a cause. */
 const STANDSTILLS_MAX = 100;
+
+/** What is known beyond one picture. */
+export interface Circumstances {
+  /** The incidents that are open. A deadlock stays open while a part of it is out of sight. */
+  open: readonly Incident[];
+  /** Agents may be about to rejoin. */
+  regrouping: boolean;
+}
+
+/** A line that stands behind an open deadlock or leak. */
+export interface ExplainedLine {
+  line: number;
+  resource: string;
+  /** The id of that incident. */
+  cause: string;
+}
 
 interface Supply {
   holds: Of<'hold'>[];
   /** Every slot is taken, by a holder that we know. */
   full: boolean;
   stillMs: number;
+}
+
+/** A line has one leak or stall at a time, whichever of its holders are in sight. */
+export function markOf(kind: Incident['kind'], resource: string | undefined): string {
+  return `${kind} ${resource}`;
 }
 
 /** A queue's slots are its consumers'. */
@@ -68,7 +90,45 @@ function causesOf(picture: Picture, line: number): number[] {
   return [...found];
 }
 
-function describeStandstill(picture: Picture, line: number, kind: 'leak' | 'stall'): Finding {
+/** Whether the line waits, at any remove, for something that an absent agent could have. */
+function leadsOutOfSight(picture: Picture, line: number): boolean {
+  const reached = new Set([line]);
+  for (const index of reached) {
+    const node = picture.node(index);
+    if (node.kind === 'resource' && node.resource.heldBy) return true;
+    if (node.kind === 'wait' && node.wait.target.kind === 'call' && !node.handler) return true;
+    for (const next of picture.graph.successors(index)) reached.add(next);
+  }
+  return false;
+}
+
+function resourceAt(picture: Picture, line: number): string {
+  return (picture.node(line) as Of<'resource'>).resource.id;
+}
+
+/** The stalled lines that are an open deadlock's or leak's own, or wait for one that is. */
+export function explainedLines(picture: Picture, open: readonly Incident[]): ExplainedLine[] {
+  const causes = open.filter(({ kind }) => kind !== 'stall');
+  if (causes.length === 0) return [];
+  const stalled = new Set(picture.lines.filter((line) => untilStall(picture, line) <= 0));
+  if (stalled.size === 0) return [];
+  const lines = new Map(picture.lines.map((line) => [resourceAt(picture, line), line]));
+  const explained: ExplainedLine[] = [];
+  for (const { id: cause, resources } of causes) {
+    const own = resources.flatMap(({ id }) => lines.get(id) ?? []);
+    for (const line of picture.graph.behind(own.flatMap((line) => picture.demandsOn(line)))) {
+      if (stalled.delete(line))
+        explained.push({ line, resource: resourceAt(picture, line), cause });
+    }
+  }
+  return explained;
+}
+
+export function describeStandstill(
+  picture: Picture,
+  line: number,
+  kind: 'leak' | 'stall',
+): Finding {
   const { report, resource } = picture.node(line) as Of<'resource'>;
   const causes = causesOf(picture, line);
   const holds = picture.select('hold', causes);
@@ -117,7 +177,7 @@ function describeStandstill(picture: Picture, line: number, kind: 'leak' | 'stal
       inferences: [],
     },
     anchors,
-    marks: [`${kind} ${resource.id}`],
+    marks: [markOf(kind, resource.id)],
     keys: keysOf(picture, causes),
     state: id,
     place: id,
@@ -129,6 +189,7 @@ function describeStandstill(picture: Picture, line: number, kind: 'leak' | 'stal
 export function findStandstills(
   picture: Picture,
   deadlocks: readonly Deadlock[],
+  { open, regrouping }: Circumstances = { open: [], regrouping: false },
 ): { found: Finding[]; dueInMs: number } {
   const { graph } = picture;
   const leaks: number[] = [];
@@ -149,16 +210,23 @@ export function findStandstills(
         .flatMap(({ core }) => core)
         .concat(leaks.flatMap((line) => picture.demandsOn(line))),
     );
+    for (const { line } of explainedLines(picture, open)) covered.add(line);
     stalls = stalls.filter((line) => !covered.has(line)).slice(0, STANDSTILLS_MAX);
     const behind = new Map(stalls.map((line) => [line, graph.behind(picture.demandsOn(line))]));
     const follows = (line: number, other: number): boolean =>
       Boolean(behind.get(other)?.has(line) && !behind.get(line)?.has(other));
     stalls = stalls.filter((line, _, all) => !all.some((other) => follows(line, other)));
   }
+  const describeStall = (line: number): Finding => {
+    // A process that is about to exit cannot wait for anyone.
+    const waits = regrouping && !picture.node(line).report.waits?.final;
+    const delayMs = waits && leadsOutOfSight(picture, line) ? REJOIN_MS : 0;
+    return { ...describeStandstill(picture, line, 'stall'), delayMs };
+  };
   return {
     found: [
       ...leaks.slice(0, STANDSTILLS_MAX).map((line) => describeStandstill(picture, line, 'leak')),
-      ...stalls.map((line) => describeStandstill(picture, line, 'stall')),
+      ...stalls.map(describeStall),
     ],
     dueInMs,
   };

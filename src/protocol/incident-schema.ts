@@ -71,4 +71,5 @@ export const incidentSchema: Schema<Incident> = v.object({
   detectedAt: text,
   resolvedAt: v.optional(text),
   resolution: v.optional(v.picklist(['cleared', 'broken', 'lost'])),
+  supersededBy: v.optional(id),
 });

@@ -92,4 +92,9 @@ export interface Incident {
   resolvedAt?: string | undefined;
   /** `cleared` by itself, `broken` by us, or `lost`: an agent went away, so its state is unknown. */
   resolution?: 'cleared' | 'broken' | 'lost' | undefined;
+  /**
+   * On a withdrawn stall: the id of the deadlock or leak that accounts for it. Its line still stands.
+   * Its `resolution` is `cleared` all the same, since older readers refuse a value that they do not know.
+   */
+  supersededBy?: string | undefined;
 }

@@ -67,7 +67,8 @@ export function incidentDiagram(incident: Incident): string {
       }
     }
   }
-  const ending = incident.resolvedAt ? `, since ${incident.resolution ?? 'resolved'}` : '';
+  const how = incident.supersededBy ? 'withdrawn' : (incident.resolution ?? 'resolved');
+  const ending = incident.resolvedAt ? `, since ${how}` : '';
   return flowchart(headline(incident) + ending, lines);
 }
 

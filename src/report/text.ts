@@ -36,8 +36,9 @@ function table(incident: Incident): string[] {
   return lines;
 }
 
-function ending({ detectedAt, resolvedAt = '', resolution }: Incident): string {
+function ending({ detectedAt, resolvedAt = '', resolution, supersededBy }: Incident): string {
   const seconds = ((Date.parse(resolvedAt) - Date.parse(detectedAt)) / 1000).toFixed(1);
+  if (supersededBy) return `Withdrawn after ${seconds} s, as a deadlock or leak accounts for it`;
   if (resolution === 'lost') return `Lost from sight after ${seconds} s, as an agent went away`;
   return `${resolution === 'broken' ? 'Broken' : 'Resolved'} after ${seconds} s`;
 }

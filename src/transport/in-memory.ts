@@ -31,7 +31,7 @@ export class EmbeddedUplink implements Uplink {
     this.#session = host.joined((_, message) => {
       if (message.type !== 'wave') deliver(() => this.initiator.receive(hello.instance, message));
     });
-    this.initiator.join({ ...hello, rejoining: false });
+    this.initiator.join(hello);
   }
 
   async close(): Promise<void> {
