@@ -113,10 +113,16 @@ test('an agent with too many tasks keeps a bounded number, and runs them all', a
   const { agent } = startAgent();
   let finish!: (value: number) => void;
   const finished = new Promise((resolve) => (finish = resolve));
-  const tasks = Array.from({ length: 500 }, () => agent.task('t', () => finished));
-  expect(agent.inspect().tasks.length).toBeLessThanOrEqual(100);
+  const names = Array.from({ length: 500 }, (_, index) => `task ${index}`);
+  const tracked = () => agent.inspect().tasks.map(({ name }) => name);
+  const run = (name: string) => agent.task(name, () => finished);
+  const tasks = names.slice(0, 100).map(run);
+  expect(tracked()).toEqual(names.slice(0, 100));
+  tasks.push(...names.slice(100).map(run));
+  expect(tracked()).toEqual(names.slice(-100));
   finish(1);
   expect(await Promise.all(tasks)).toEqual(Array(500).fill(1));
+  expect(tracked()).toEqual([]);
 });
 
 test('what is too large to send comes in pages or is an error, and costs no connection', async () => {

@@ -157,8 +157,12 @@ describe('detect', () => {
     const { coordinator, a, b } = await setUp();
     a.variable('found', true);
     const noise = b.variable<number | boolean>('found', 0);
-    const timer = setInterval(() => noise.update((n) => Number(n) + 1), 0);
-    onTestFinished(() => clearInterval(timer));
+    // It changes in every turn. Both waves can fall between two ticks of a timer, and b is then a witness too.
+    let next = setImmediate(function change() {
+      noise.update((n) => Number(n) + 1);
+      next = setImmediate(change);
+    });
+    onTestFinished(() => clearImmediate(next));
     await coordinator.detect(
       anyOf(locallyStable({ variables: ['found'], test: () => false }), terminated()),
     );
@@ -166,7 +170,7 @@ describe('detect', () => {
     const { instances } = await coordinator.detect(
       locallyStable({ variables: ['found'], test, partial: true }),
     );
-    expect(instances[0]).toMatchObject({ service: 'a' });
+    expect(instances).toMatchObject([{ service: 'a', variables: { found: true } }]);
   });
 
   test('virtual time waits for a stamped message, however many stamps came before', async () => {

@@ -1,11 +1,14 @@
 import { connect } from 'stillpoint/coordinator';
 import { definitely, instantaneously, possibly } from 'stillpoint/recording';
 import { expect, onTestFinished, test } from 'vitest';
-import { messageFrom, sleep, startProgram } from '../support/processes.js';
+import { messageFrom, sleep, startProgram, until } from '../support/processes.js';
 import { startAgent, startCoordinator } from '../support/stillpoint.js';
 import { cli } from './cli-support.js';
 
 const total = (states) => states.reduce((sum, { variables }) => sum + variables.balance, 0);
+
+/** On a loaded machine, a healthy agent can miss the usual deadline. */
+const PATIENT = { waveTimeoutMs: 10_000 };
 
 async function startBanks(options = {}) {
   const { coordinator } = await startCoordinator(options);
@@ -17,11 +20,13 @@ async function startBanks(options = {}) {
   const urls = await Promise.all(banks.map((bank) => messageFrom(bank)));
   for (const { child } of banks) child.send(urls);
   await Promise.all(banks.map((bank) => messageFrom(bank, (message) => message === 'paying')));
+  // A bank that was slow to start counts as rejoining, and the coordinator then waits for others.
+  await until(async () => (await coordinator.snapshot()).missing.length === 0, 'a whole snapshot');
   return { coordinator, banks };
 }
 
 async function startCounter() {
-  const { coordinator } = await startCoordinator();
+  const { coordinator } = await startCoordinator(PATIENT);
   const { agent } = startAgent({ coordinator: coordinator.url });
   const count = agent.variable('count', 0);
   await agent.ready;
@@ -31,10 +36,16 @@ async function startCounter() {
 }
 
 test('HTTP traffic is matched, and no consistent cut has more money than there is', async () => {
-  const { coordinator } = await startBanks({ waveTimeoutMs: 10_000 });
-  const recording = await coordinator.record({ durationMs: 1000 });
-  const { instances, messages, missing } = recording;
-  expect(missing).toEqual([]);
+  const { coordinator } = await startBanks(PATIENT);
+  // How much happens in a second depends on the machine, so it records until it has enough traffic.
+  let durationMs = 250;
+  const recording = await until(async () => {
+    durationMs *= 2;
+    const taken = await coordinator.record({ durationMs, timeoutMs: 10_000 });
+    expect(taken.missing).toEqual([]);
+    return taken.messages.filter(({ sent, received }) => sent && received).length >= 100 && taken;
+  }, 'a recording of 100 messages');
+  const { instances, messages } = recording;
   const matched = messages.filter(({ sent, received }) => sent && received);
   expect(new Set(matched.map(({ kind }) => kind))).toEqual(new Set(['request', 'response']));
   const timeOf = ([instance, event]) => instances[instance].events[event].time;
@@ -48,7 +59,7 @@ test('HTTP traffic is matched, and no consistent cut has more money than there i
   // It is the messages that rule such a cut out.
   const richer = (states) => total(states) > total(instances);
   expect(possibly({ ...recording, messages: [] }, richer).verdict).toBe('yes');
-});
+}, 60_000);
 
 test('a frozen agent is missing, and makes every answer unknown', async () => {
   const { coordinator, banks } = await startBanks();
@@ -66,11 +77,14 @@ test('a frozen agent is missing, and makes every answer unknown', async () => {
 });
 
 test('an agent that pauses for longer than a wave waits is still recorded', async () => {
-  const { coordinator, banks } = await startBanks();
-  const recording = coordinator.record({ durationMs: 2000 });
-  await sleep(1200);
+  const waveTimeoutMs = 2000;
+  const { coordinator, banks } = await startBanks({ waveTimeoutMs });
+  const recording = coordinator.record({ durationMs: 4000 });
+  // An agent answers in order, so the recording has begun at both once a later snapshot has ended.
+  await coordinator.snapshot();
   banks[1].child.kill('SIGSTOP');
-  await sleep(1600);
+  // The recording sends a wave every 500 ms, so one of them is kept waiting past the deadline.
+  await sleep(waveTimeoutMs + 1000);
   banks[1].child.kill('SIGCONT');
   expect((await recording).instances).toHaveLength(2);
 });

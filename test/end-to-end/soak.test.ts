@@ -11,6 +11,8 @@ if (!(SECONDS > 0)) throw new Error('SOAK_SECONDS must be a positive number.');
 const FIXTURE = fileURLToPath(new URL('fixtures/soak-service.mjs', import.meta.url));
 const RESOURCES = 'limit queue workers semaphore key pg orm knex sockets mutex'.split(' ');
 const CALLERS_PER_PATH = 3;
+/** How much longer the load may run on a slow machine, until it has done all that is checked. */
+const OVERTIME_SECONDS = 45;
 
 /** Each layer is held around the next. What follows axios, fetch or http runs in the other service. */
 const PATHS = [
@@ -49,7 +51,9 @@ async function startService(settings: object) {
 }
 
 (await needs('postgres', 'redis'))('healthy, saturated load over every adapter', () => {
-  test('raises nothing and leaves nothing', { timeout: (SECONDS + 60) * 1000 }, async () => {
+  test('raises nothing and leaves nothing', {
+    timeout: (SECONDS + OVERTIME_SECONDS + 90) * 1000,
+  }, async () => {
     const { table, url: connection, admin } = await createTable();
     const { coordinator, heard } = await startCoordinator();
     const shared = { coordinator: coordinator.url, connection, redis: SERVERS.redis, table };
@@ -59,10 +63,10 @@ async function startService(settings: object) {
     ]);
     await Promise.all(services.map(({ ask }, index) => ask({ peer: services[1 - index]!.url })));
 
-    const deadline = Date.now() + SECONDS * 1000;
+    let running = true;
     const counts = { ok: 0, fail: 0, aborted: 0, rowLockWaits: 0 };
     async function caller(url: string, path: string, turn: number) {
-      for (; Date.now() < deadline; turn++) {
+      for (; running; turn++) {
         const outcome = turn % 7 === 0 ? 'fail' : 'ok';
         const signal = turn % 11 === 0 ? AbortSignal.timeout(5 + (turn % 40)) : null;
         const response = await fetch(`${url}/${outcome}/${path}`, { signal }).catch((error) => {
@@ -74,31 +78,48 @@ async function startService(settings: object) {
     }
     async function countRowLockWaits() {
       const sql = `SELECT FROM pg_stat_activity WHERE application_name = $1 AND wait_event_type = 'Lock'`;
-      while (Date.now() < deadline) {
+      while (running) {
         counts.rowLockWaits += (await admin.query(sql, [table])).rows.length;
         await sleep(50);
       }
     }
+    async function notYetSeen() {
+      const missing = Object.entries(counts).flatMap(([what, count]) => (count > 0 ? [] : what));
+      for (const { ask } of services) {
+        const { service, lines } = await ask();
+        for (const name of RESOURCES)
+          if (!lines[name]) missing.push(`a line at ${service} ${name}`);
+      }
+      return missing;
+    }
+    async function untilAllIsSeen() {
+      await sleep(SECONDS * 1000);
+      await expect
+        .poll(notYetSeen, { timeout: OVERTIME_SECONDS * 1000, interval: 250 })
+        .toEqual([]);
+    }
     const callers = services.flatMap(({ url }) =>
       PATHS.flatMap((path) => Array.from({ length: CALLERS_PER_PATH }, () => ({ url, path }))),
     );
-    await Promise.all([
+    const load = Promise.all([
       countRowLockWaits(),
       ...callers.map(({ url, path }, index) => caller(url, path, index)),
     ]);
+    await Promise.race([load, untilAllIsSeen()]).finally(() => {
+      running = false;
+    });
+    await load;
 
     for (const { leftovers } of services) {
-      await expect.poll(leftovers, { timeout: 15_000 }).toEqual([]);
+      await expect.poll(leftovers, { timeout: 30_000 }).toEqual([]);
     }
     expect(await coordinator.check()).toEqual([]);
     expect(heard).toEqual({ deadlock: [], leak: [], stall: [], resolved: [] });
-    for (const [what, count] of Object.entries(counts)) expect(count, what).toBeGreaterThan(0);
     for (const { program, ask, leftovers } of services) {
       const { service, lines } = await ask();
       if (process.env.SOAK_SECONDS) console.log(service, 'longest lines', lines);
       expect(await leftovers()).toEqual([]);
       expect(program.stderr).toBe('');
-      for (const name of RESOURCES) expect(lines[name], `${service} ${name}`).toBeGreaterThan(0);
     }
     if (process.env.SOAK_SECONDS) console.log(counts);
   });
