@@ -51,7 +51,8 @@ export class Remote {
     this.#token = tokenOf(flags);
   }
 
-  async read<T>(path: string, schema: Schema<T>, signal?: AbortSignal): Promise<T> {
+  /** `absent` is the result if the coordinator is too old to have the route. */
+  async read<T>(path: string, schema: Schema<T>, signal?: AbortSignal, absent?: T): Promise<T> {
     const { origin } = this.url;
     const deadline = AbortSignal.timeout(ANSWER_MS);
     const { status, body } = await fetch(endpointOf(this.url, path), {
@@ -64,6 +65,7 @@ export class Remote {
         throw this.#unreachable(deadline.aborted ? 'no answer in time' : (error.cause ?? error));
       });
     if (status === 401) throw this.#unauthorized();
+    if (status === 404 && absent !== undefined) return absent;
     try {
       if (status !== 200) throw new Error(`${path} gave status ${status}`);
       return decode(schema, body);

@@ -1,7 +1,13 @@
 import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
-import { type FromClient, fromClient, type ToClient } from '../protocol/client.js';
+import {
+  EVENTS_HEADER,
+  type FromClient,
+  fromClient,
+  OPTIONAL_EVENTS,
+  type ToClient,
+} from '../protocol/client.js';
 import { LIMITS } from '../protocol/limits.js';
 import { decode } from '../protocol/schemas.js';
 import { refuse } from '../transport/websocket.js';
@@ -19,6 +25,8 @@ export type Methods = Record<string, (params: never, waiting: WaitingOptions) =>
 /** The coordinator's end of `connect()`. */
 export class ClientSockets {
   readonly #server = new WebSocketServer({ noServer: true, maxPayload: LIMITS.callBytes });
+  /** The types of event that each client has not asked for. */
+  readonly #unwanted = new WeakMap<WebSocket, ToClient['type'][]>();
 
   constructor(
     private readonly methods: Methods,
@@ -34,6 +42,13 @@ export class ClientSockets {
     // A client whose machine has gone must not keep its place for ever.
     request.socket.setKeepAlive(true, KEEP_ALIVE_MS);
     this.#server.handleUpgrade(request, stream, head, (socket) => {
+      const asked = String(request.headers[EVENTS_HEADER] ?? '')
+        .split(',')
+        .map((type) => type.trim());
+      this.#unwanted.set(
+        socket,
+        OPTIONAL_EVENTS.filter((type) => !asked.includes(type)),
+      );
       const calls = new Map<number, AbortController>();
       const allowance = messageAllowance();
       const reject = (message: string): void => {
@@ -60,7 +75,10 @@ export class ClientSockets {
   }
 
   broadcast(message: ToClient): void {
-    for (const socket of this.#server.clients) sendWithin(socket, message, LIMITS.resultBytes);
+    for (const socket of this.#server.clients) {
+      if (!this.#unwanted.get(socket)?.includes(message.type))
+        sendWithin(socket, message, LIMITS.resultBytes);
+    }
   }
 
   close(): void {

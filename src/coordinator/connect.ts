@@ -1,8 +1,15 @@
 import { EventEmitter, once } from 'node:events';
 import { WebSocket } from 'ws';
 import type { Detection } from '../detection/predicate.js';
-import { CLIENT_PATH, type FromClient, toClient } from '../protocol/client.js';
+import {
+  CLIENT_PATH,
+  EVENTS_HEADER,
+  type FromClient,
+  OPTIONAL_EVENTS,
+  toClient,
+} from '../protocol/client.js';
 import type { Incident } from '../protocol/incident.js';
+import type { InvariantStatus } from '../protocol/invariant.js';
 import { LIMITS } from '../protocol/limits.js';
 import type { Recording } from '../protocol/recording.js';
 import { decode } from '../protocol/schemas.js';
@@ -80,7 +87,10 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
     const socket = untraced(
       () =>
         new WebSocket(endpointOf(this.address, CLIENT_PATH), {
-          headers: this.token ? { authorization: `Bearer ${this.token}` } : {},
+          headers: {
+            [EVENTS_HEADER]: OPTIONAL_EVENTS.join(),
+            ...(this.token && { authorization: `Bearer ${this.token}` }),
+          },
           handshakeTimeout: HANDSHAKE_MS,
           maxPayload: LIMITS.resultBytes,
           perMessageDeflate: false,
@@ -97,6 +107,10 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
 
   check(): Promise<Incident[]> {
     return this.call('check', {}, {});
+  }
+
+  invariants(): Promise<InvariantStatus[]> {
+    return this.call('invariants', {}, {});
   }
 
   async drained(options: DrainedOptions = {}): Promise<void> {
@@ -172,6 +186,10 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
       }
       if (message.type === 'violation') {
         emitSafely(this, 'violation', { name: message.name, snapshot: message.snapshot });
+        return;
+      }
+      if (message.type === 'invariant') {
+        emitSafely(this, 'invariant', message.status);
         return;
       }
       const waiter = this.#calls.get(message.id);

@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { Detection, Predicate } from '../detection/predicate.js';
 import type { Incident } from '../protocol/incident.js';
+import type { InvariantStatus } from '../protocol/invariant.js';
 import type { Recording, RecordSettings } from '../protocol/recording.js';
 import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import type { ServicesOption } from './predicates.js';
@@ -78,6 +79,8 @@ export interface VirtualTimeOptions
 
 export interface CoordinatorEvents {
   violation: [violation: Violation];
+  /** The first attempt to test an invariant has ended, or its `state` has changed. */
+  invariant: [status: InvariantStatus];
   /** Raised once, and once more with the same id if `suspected` becomes `confirmed`. */
   deadlock: [incident: Incident];
   leak: [incident: Incident];
@@ -96,6 +99,13 @@ export interface Connection extends EventEmitter<CoordinatorEvents> {
    * for (const incident of await coordinator.check()) console.log(formatIncident(incident));
    */
   check(): Promise<Incident[]>;
+  /**
+   * For each invariant: when it was last tested, and why it is not being tested or what its test threw.
+   *
+   * @example
+   * const unsure = (await coordinator.invariants()).filter(({ state }) => state !== 'holds');
+   */
+  invariants(): Promise<InvariantStatus[]>;
   /**
    * Resolves once no task is active, no call is pending, and every watched queue is empty.
    *

@@ -2,6 +2,7 @@ import { EventEmitter } from 'node:events';
 import { Initiator } from '../detection/initiator.js';
 import type { Detection } from '../detection/predicate.js';
 import type { Incident } from '../protocol/incident.js';
+import type { InvariantStatus } from '../protocol/invariant.js';
 import type { Recording } from '../protocol/recording.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { COORDINATOR } from '../protocol/telemetry.js';
@@ -9,6 +10,7 @@ import { emitSafely, eventOf, printWarning } from '../report/emit.js';
 import { IncidentEmitter } from '../report/otel/incidents.js';
 import { emitViolation } from '../report/otel/spans.js';
 import { parseFleetUrl } from '../transport/address.js';
+import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
 import type { Cancel } from '../util/clock.js';
 import { ClientSockets } from './client-sockets.js';
@@ -20,7 +22,6 @@ import type {
   Invariant,
   RecordOptions,
   SnapshotOptions,
-  Violation,
   VirtualTimeOptions,
 } from './coordinator-api.js';
 import { openFileHistory } from './file-history.js';
@@ -28,6 +29,7 @@ import { Fleet } from './fleet/fleet.js';
 import { type MakeInitiator, Term } from './fleet/term.js';
 import { type History, MemoryHistory } from './history.js';
 import type { ApiState } from './http-api.js';
+import { InvariantMonitor } from './invariant-monitor.js';
 import { createLog, type Log } from './log.js';
 import { checkOptions } from './options.js';
 import { checkInvariant } from './queries.js';
@@ -36,11 +38,16 @@ import { CoordinatorServer } from './server.js';
 const STANDBY = 'this coordinator is a standby. Ask the leader, whose /readyz answers 200.';
 const STANDBY_UPGRADE = 'HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\n\r\n';
 
+interface RunningInvariant {
+  monitor: InvariantMonitor;
+  stop: Cancel;
+}
+
 class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coordinator {
   readonly url: string;
   readonly #clients: ClientSockets;
   /** Each is started anew in every term. */
-  readonly #invariants = new Map<(term: Term) => Cancel, Cancel | undefined>();
+  readonly #invariants = new Map<(term: Term) => RunningInvariant, RunningInvariant | undefined>();
   readonly #telemetry = new IncidentEmitter(COORDINATOR);
   #term: Term | undefined;
   #closing: Promise<void> | undefined;
@@ -57,6 +64,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
     this.#clients = new ClientSockets(
       {
         check: () => this.check(),
+        invariants: () => this.invariants(),
         drained: ({ services }: DrainedOptions, waiting) => this.drained({ services, ...waiting }),
         detect: ({ name }: { name: string }, waiting) => this.detect(String(name), waiting),
         snapshot: (params: SnapshotOptions, waiting) => this.snapshot({ ...params, ...waiting }),
@@ -72,6 +80,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
 
     const api: ApiState = {
       incidents: () => (fleet?.history ?? history).list(this.#term?.initiator.incidents ?? []),
+      invariants: () => this.invariants(),
       record: (durationMs, signal) => this.record({ durationMs, signal }),
       snapshot: (signal) => this.snapshot({ signal }),
       overview: (tasks) =>
@@ -133,18 +142,32 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
     return this.#leading('virtualTime').queries.virtualTime(options);
   }
 
+  async invariants(): Promise<InvariantStatus[]> {
+    this.#leading('invariants');
+    if (this.#closing) throw new Error('coordinator.invariants: the coordinator is closed');
+    return [...this.#invariants.values()].flatMap((running) => running?.monitor.status ?? []);
+  }
+
   invariant(name: string, invariant: Invariant): () => void {
-    const raise = (violation: Violation): void => {
-      this.#clients.broadcast({ type: 'violation', ...violation });
-      emitViolation(name, violation.snapshot);
-      emitSafely(this, 'violation', violation);
-    };
     checkInvariant(new Arguments('coordinator.invariant'), name, invariant);
-    const start = (term: Term): Cancel =>
-      term.queries.invariant(name, invariant, raise, printWarning);
+    const start = (term: Term): RunningInvariant => {
+      const monitor = new InvariantMonitor(name, systemClock, {
+        violated: (violation) => {
+          this.#clients.broadcast({ type: 'violation', ...violation });
+          emitViolation(name, violation.snapshot);
+          emitSafely(this, 'violation', violation);
+        },
+        changed: (status) => {
+          this.#clients.broadcast({ type: 'invariant', status });
+          emitSafely(this, 'invariant', status);
+        },
+        warn: printWarning,
+      });
+      return { monitor, stop: term.queries.invariant(invariant, monitor) };
+    };
     this.#invariants.set(start, this.#term && start(this.#term));
     return () => {
-      this.#invariants.get(start)?.();
+      this.#invariants.get(start)?.stop();
       this.#invariants.delete(start);
     };
   }

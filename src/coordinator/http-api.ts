@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Member } from '../detection/roster.js';
 import type { Incident } from '../protocol/incident.js';
+import type { InvariantStatus } from '../protocol/invariant.js';
 import type { AgentOverview } from '../protocol/overview.js';
 import type { Recording } from '../protocol/recording.js';
 import type { Snapshot } from '../protocol/snapshot.js';
@@ -11,6 +12,7 @@ export interface ApiState {
   /** Open ones first, then resolved ones from the newest. */
   incidents(): Incident[];
   agents(): Member[];
+  invariants(): Promise<InvariantStatus[]>;
   overview(tasks: boolean): Promise<AgentOverview[]>;
   record(durationMs: number, signal: AbortSignal): Promise<Recording>;
   snapshot(signal: AbortSignal): Promise<Snapshot>;
@@ -46,6 +48,7 @@ export async function serveApi(
     ['/v1/recording', (signal) => state.record(durationOf(request), signal)],
     ['/v1/incidents', () => state.incidents()],
     ['/v1/agents', () => state.agents()],
+    ['/v1/invariants', () => state.invariants()],
     ['/v1/status', () => state.overview(false)],
     ['/v1/dump', () => state.overview(true)],
   ]);

@@ -1,4 +1,5 @@
 export type { Detection, Predicate } from '../detection/predicate.js';
+export type { InvariantStatus } from '../protocol/invariant.js';
 export type { InstanceState, Snapshot } from '../protocol/snapshot.js';
 export { connect } from './connect.js';
 export { createCoordinator } from './coordinator.js';

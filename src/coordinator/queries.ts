@@ -19,12 +19,11 @@ import type {
   Invariant,
   RecordOptions,
   SnapshotOptions,
-  Violation,
   VirtualTimeOptions,
   WaitingOptions,
 } from './coordinator-api.js';
 import { isPredicate, servicesOf, stable, terminated } from './predicates.js';
-import { repeatSnapshots, virtualTimeOf } from './snapshots.js';
+import { type Outcomes, repeatSnapshots, virtualTimeOf } from './snapshots.js';
 import { checkWaiting, type Waiter, waitFor } from './waiting.js';
 
 const PAUSE_MIN_MS = 10;
@@ -128,30 +127,15 @@ export class Queries {
     }
   }
 
-  /** Raises a violation once, and again only after the invariant has held in between. */
-  invariant(
-    name: string,
-    invariant: Invariant,
-    raise: (violation: Violation) => void,
-    warn: (message: string) => void,
-  ): Cancel {
-    checkInvariant(new Arguments('coordinator.invariant'), name, invariant);
+  /** Tests one snapshot after another until the result is called, whatever comes of each. */
+  invariant(invariant: Invariant, outcomes: Outcomes): Cancel {
     const { test, intervalMs = INVARIANT_INTERVAL_MS, ...settings } = invariant;
-    let violated = false;
-    let unchecked = 0;
     return this.#track(
       () => undefined,
       repeatSnapshots((signal) => this.#snapshot({ ...settings, signal }), systemClock, test, {
-        judged: (snapshot, held) => {
-          if (!held && !violated) raise({ name, snapshot });
-          violated = !held;
-          unchecked = 0;
-        },
-        unknown: ([reason]) => {
-          if (++unchecked === 10)
-            warn(`invariant "${name}" has gone unchecked 10 times: ${reason}`);
-        },
-        failed: (error) => warn(`invariant "${name}" is no longer checked: ${error.message}`),
+        judged: (snapshot, held) => outcomes.judged(snapshot, held),
+        unknown: (reasons) => outcomes.unknown(reasons),
+        failed: (error) => outcomes.failed(error),
         pauseMs: () => intervalMs,
       }),
     );

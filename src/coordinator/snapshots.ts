@@ -4,13 +4,16 @@ import type { Cancel, Clock } from '../util/clock.js';
 
 export type TakeSnapshot = (signal: AbortSignal) => Promise<Snapshot>;
 
-export interface Repeating {
+export interface Outcomes {
   /** Gets each snapshot in which nothing is missing, with what `test` says of it. */
   judged(snapshot: Snapshot, result: boolean): void;
   /** A snapshot could not be used, for these reasons. */
   unknown(reasons: string[]): void;
-  /** `test` threw, and the repeating has stopped. */
+  /** `test` threw. The repeating goes on until it is cancelled. */
   failed(error: Error): void;
+}
+
+export interface Repeating extends Outcomes {
   pauseMs(round: number): number;
 }
 
@@ -27,16 +30,20 @@ export function repeatSnapshots(
 ): Cancel {
   const stopping = new AbortController();
   let cancelPause: Cancel | undefined;
-  const round = async (number: number): Promise<void> => {
+  const round = async (): Promise<void> => {
     const snapshot = await take(stopping.signal).catch((error: Error) => error);
     if (stopping.signal.aborted) return;
     if (snapshot instanceof Error) listener.unknown([snapshot.message]);
     else if (snapshot.missing.length > 0) listener.unknown(reasonsOf(snapshot));
     else listener.judged(snapshot, holds(test, snapshot));
-    if (!stopping.signal.aborted)
-      cancelPause = clock.after(listener.pauseMs(number), () => start(number + 1));
   };
-  const start = (number: number): void => void round(number).catch(listener.failed);
+  const start = (number: number): void =>
+    void round()
+      .catch(listener.failed)
+      .then(() => {
+        if (!stopping.signal.aborted)
+          cancelPause = clock.after(listener.pauseMs(number), () => start(number + 1));
+      });
   start(0);
   return () => {
     stopping.abort();

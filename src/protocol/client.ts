@@ -1,10 +1,18 @@
 import * as v from 'valibot';
+import { invariantStatusSchema } from './invariant.js';
 import { incidentSchema } from './schemas.js';
 import { snapshotSchema } from './slice-schemas.js';
 
 /** The messages between `connect()` and a coordinator. A call has any progress, then one outcome. */
 
 export const CLIENT_PATH = '/v1/client';
+
+/**
+ * In this header a client lists, with commas, the further types of event that it understands. It is sent no
+ * others, since an older client drops its connection on a type that it does not know.
+ */
+export const EVENTS_HEADER = 'stillpoint-events';
+export const OPTIONAL_EVENTS: readonly ToClient['type'][] = ['invariant'];
 
 const id = v.pipe(v.number(), v.safeInteger());
 
@@ -21,6 +29,7 @@ export const fromClient = v.variant('type', [
 export const toClient = v.variant('type', [
   v.object({ type: v.literal('incident'), incident: incidentSchema }),
   v.object({ type: v.literal('violation'), name: v.string(), snapshot: snapshotSchema }),
+  v.object({ type: v.literal('invariant'), status: invariantStatusSchema }),
   v.object({ type: v.literal('progress'), id, reasons: v.array(v.string()) }),
   v.object({ type: v.literal('result'), id, result: v.optional(v.unknown()) }),
   v.object({ type: v.literal('error'), id, message: v.string() }),
