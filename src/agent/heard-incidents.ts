@@ -14,6 +14,7 @@ function stalledLine({ kind, resources }: Incident): string | undefined {
 
 function accountsFor(cause: Incident, stall: Incident): boolean {
   const line = stalledLine(stall);
+  if (line === undefined) return false;
   return cause.kind !== 'stall' && cause.resources.some(({ id }) => id === line);
 }
 
