@@ -15,7 +15,10 @@ export interface DispatcherWatch {
   stop(): void;
 }
 
-const GLOBAL_DISPATCHER = Symbol.for('undici.globalDispatcher.1');
+/** From undici 8 on, the second is only a wrapper of the first. */
+const GLOBAL_DISPATCHERS = [2, 1].map((version) =>
+  Symbol.for(`undici.globalDispatcher.${version}`),
+);
 let notice: ((init: unknown) => void) | undefined;
 
 export function ownSymbol(object: object, description: string): symbol | undefined {
@@ -106,7 +109,8 @@ export function watchDispatchers(
 
   notice = guard((init) => {
     const given = (init as { dispatcher?: unknown } | undefined)?.dispatcher;
-    inspect(given ?? Reflect.get(globalThis, GLOBAL_DISPATCHER));
+    if (given) inspect(given);
+    else for (const key of GLOBAL_DISPATCHERS) inspect(Reflect.get(globalThis, key));
   });
   notice(undefined);
   return watch;

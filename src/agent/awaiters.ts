@@ -12,11 +12,18 @@ function Forward(executor: (resolve: () => void, reject: () => void) => void): u
   return target;
 }
 
-/** Its `then` returns `target`, which V8 from then on takes to depend on it. It is never settled. */
+/** Its `then` returns `target`, which V8 from then on takes to depend on it. */
 class Relay extends NativePromise<never> {
   static override get [Symbol.species](): PromiseConstructor {
     return Forward as unknown as PromiseConstructor;
   }
+}
+
+/** Makes V8 take `dependant` to depend on `promise`, which must be ours alone. Nothing is passed on. */
+export function leadTo(promise: Promise<unknown>, dependant: Promise<unknown>): void {
+  target = dependant;
+  Object.setPrototypeOf(promise, Relay.prototype).then();
+  target = undefined;
 }
 
 /**
@@ -26,12 +33,10 @@ class Relay extends NativePromise<never> {
  */
 export function framesAwaiting(promise: Promise<unknown>): Promise<NodeJS.CallSite[]> {
   let resolveRelay: (value: never) => void = nothing;
-  const relay = new Relay((resolve) => {
+  const relay = new NativePromise<never>((resolve) => {
     resolveRelay = resolve;
   });
-  target = promise;
-  relay.then();
-  target = undefined;
+  leadTo(relay, promise);
   return new Promise((done) => {
     NativePromise.resolve()
       .then(() => {

@@ -1,3 +1,5 @@
+import { AsyncResource } from 'node:async_hooks';
+import { leadTo } from './awaiters.js';
 import { NativePromise } from './native-promise.js';
 
 /** The frame that a chain shows when it passes through `Promise.race`. */
@@ -12,10 +14,13 @@ let installed: { race: Race; original: Race } | undefined;
 
 /** The name is set, since a minifier would change the one in the source. */
 const raceFrame = Object.defineProperty(
-  async (firstOutcome: Promise<unknown>): Promise<unknown> => await firstOutcome,
+  async (over: Promise<unknown>): Promise<unknown> => await over,
   'name',
   { value: RACE_FRAME },
 );
+
+/** A reaction keeps the context in which it was added, and with that a whole task. */
+const noContext = new AsyncResource('stillpoint');
 
 /** Branches of earlier races. V8 follows no promise that has two reactions, so these need no way to the frame. */
 const racedBefore = new WeakSet<object>();
@@ -27,16 +32,19 @@ function isNewBranch(value: unknown): boolean {
 }
 
 /** A branch keeps its reactions for as long as it is pending, so they let go of the race once it is over. */
-function reactionsFor(resolve: Settle, reject: Settle): [win: Settle, lose: Settle] {
-  let open: [Settle, Settle] | undefined = [resolve, reject];
+function reactionsFor(
+  race: { resolve: Settle; reject: Settle; end: Settle } | undefined,
+): Settle[] {
   return [
     (value) => {
-      open?.[0](value);
-      open = undefined;
+      race?.resolve(value);
+      race?.end(undefined);
+      race = undefined;
     },
     (error) => {
-      open?.[1](error);
-      open = undefined;
+      race?.reject(error);
+      race?.end(undefined);
+      race = undefined;
     },
   ];
 }
@@ -44,16 +52,17 @@ function reactionsFor(resolve: Settle, reject: Settle): [win: Settle, lose: Sett
 /** Settles in the same microtask as the native race, so that no race changes its winner. */
 function framedRace(values: Iterable<unknown>): Promise<unknown> {
   return new NativePromise((resolve, reject) => {
-    const [win, lose] = reactionsFor(resolve, reject);
-    let announce!: Settle;
-    const firstOutcome = new NativePromise((resolveFirst) => {
-      announce = resolveFirst;
+    let end!: Settle;
+    const over = new NativePromise((resolveOver) => {
+      end = resolveOver;
     });
+    const [win, lose] = reactionsFor({ resolve, reject, end });
     // By the time `then` calls it, `resolve` has no effect. It is there for V8 to follow.
-    raceFrame(firstOutcome).then(resolve);
+    raceFrame(over).then(resolve);
     for (const value of values) {
-      const outcome = NativePromise.resolve(value).then(win, lose);
-      if (isNewBranch(value)) outcome.then(announce);
+      const branch = NativePromise.resolve(value);
+      const outcome = noContext.runInAsyncScope(branch.then, branch, win, lose);
+      if (isNewBranch(value)) noContext.runInAsyncScope(leadTo, undefined, outcome, over);
     }
   });
 }

@@ -132,11 +132,13 @@ describe.each(['http', 'fetch'] as const)('axios with its %s adapter', (adapter)
     const { agent, client, slow, waits } = await start();
     await agent.task('reader', async () => {
       const { data } = await client.get('/stream', { responseType: 'stream' });
+      // undici cancels a stream that nobody has begun to read once its Response is collected.
+      const body = text(data);
       await expect(client.get('/fail')).rejects.toMatchObject({ isAxiosError: true, status: 503 });
       await expect(client.get('/ok', { transitional: 1 as never })).rejects.toThrow(/object/);
       expect(waits()).toEqual([]);
       slow.open();
-      expect(await text(data)).toBe('first last');
+      expect(await body).toBe('first last');
     });
   });
 });

@@ -15,7 +15,9 @@ import { gate, lineOf, startAgent, startCoordinator } from '../support/stillpoin
 
 // Node's own Agent is the global dispatcher only if fetch is used before the package loads.
 await fetch('data:,');
-const bundledAgent = (globalThis as any)[Symbol.for('undici.globalDispatcher.1')];
+const bundledAgent = [2, 1]
+  .map((version) => (globalThis as any)[Symbol.for(`undici.globalDispatcher.${version}`)])
+  .find(Boolean);
 const undici = await import('undici');
 
 /** Its result resolves when the response begins, with the function that reads its body. */
