@@ -49,7 +49,19 @@ export function instrumentAmqplib<T extends { createChannel: AnyFunction; close:
   return connection;
 }
 
-function checkOptions({ broker, ignoreQueues = [] }: AmqplibOptions): void {
+function checkOptions({ broker, ignoreQueues = [], confirms, time }: AmqplibOptions): void {
+  expectArgument(
+    confirms === undefined || typeof confirms === 'boolean',
+    CALLER,
+    'confirms to be true or false',
+    confirms,
+  );
+  expectArgument(
+    time === undefined || typeof time === 'function',
+    CALLER,
+    'time to be a function',
+    time,
+  );
   expectArgument(
     broker === undefined || (typeof broker === 'string' && broker !== ''),
     CALLER,

@@ -1,7 +1,10 @@
 import type { AdapterKit, AnyFunction, Hold, Resource, Task } from '../../src/index.js';
+import { Confirms } from './confirms.js';
 import { flushChannel } from './flush.js';
+import { offsetOf, type Reader, STREAM_OFFSET } from './kinds.js';
 import {
   ACK,
+  CONFIRM_SELECT,
   CONSUME,
   type Fields,
   type Frame,
@@ -17,12 +20,18 @@ import {
   type RawChannel,
   RECOVER,
   REJECT,
+  TX_SELECT,
 } from './library.js';
 import { onCall } from './on-call.js';
+import { isProbe } from './probe.js';
 import { runConsumer } from './run-consumer.js';
 import type { Session } from './session.js';
 
+/** A wave has 400 ms for everything, and asks again if this was too short. */
+const CONFIRM_WAIT_MS = 100;
+
 interface Consumer {
+  reader: Reader;
   queue: string;
   noAck: boolean;
   /** The prefetch limits that its deliveries count against. */
@@ -30,11 +39,14 @@ interface Consumer {
   undo: (() => void)[];
 }
 
+type Fate = 'done' | 'requeued' | 'rejected';
+
 interface Unacked {
   task: Task;
   holds: Hold[];
   queue: string;
   content?: Buffer;
+  time?: number | undefined;
   requeued?: boolean;
   consumer?: Consumer;
 }
@@ -49,6 +61,13 @@ export class ChannelTracker {
   #channelLimit: Resource | undefined;
   #lastDeclared = '';
   #unflushed = false;
+  /** The application has itself asked for confirms, or for transactions, whose commit waits as long. */
+  #ownMode = false;
+  /** The application's own confirms that are still to come. */
+  #confirming = 0;
+  /** It has published to something that may lag, and whether it did so with no confirm to follow. */
+  #lagging = false;
+  #blind = false;
 
   constructor(
     private readonly session: Session,
@@ -72,10 +91,30 @@ export class ChannelTracker {
     session.trackers.add(this);
   }
 
-  flushOutgoing(): Promise<void> | undefined {
-    if (!this.#unflushed) return undefined;
-    this.#unflushed = false;
-    return flushChannel(this.raw);
+  /** Why a publish may be in no queue's count yet, even after a flush. */
+  get doubt(): string | undefined {
+    if (this.#blind) {
+      return 'publishes without confirms, which a quorum queue or a stream may have yet to count';
+    }
+    return Confirms.of(this.raw)?.outstanding
+      ? 'publishes that the broker has yet to confirm'
+      : undefined;
+  }
+
+  /** No more confirms will be heard. */
+  abandon(): void {
+    if (!this.#lagging || (!this.doubt && this.#confirming === 0)) return;
+    this.session.unsettled.add(
+      'publishes that were unconfirmed when their channel closed a moment ago',
+    );
+  }
+
+  async flushOutgoing(): Promise<void> {
+    if (this.#unflushed) {
+      this.#unflushed = false;
+      await flushChannel(this.raw);
+    }
+    await Confirms.of(this.raw)?.settled(CONFIRM_WAIT_MS);
   }
 
   flushIncoming(): Promise<void> | undefined {
@@ -84,22 +123,30 @@ export class ChannelTracker {
 
   #watchSending(): void {
     const { kit, raw, session } = this;
-    onCall(kit, raw, 'sendMessage', (fields: Fields, properties: Properties, content: Buffer) => {
-      this.#unflushed = true;
-      session.messages.sent(this, fields, properties, content);
-    });
+    onCall(
+      kit,
+      raw,
+      'sendMessage',
+      (fields: Fields, properties: Properties, content: Buffer) => {
+        this.#unflushed = true;
+        session.messages.sent(this, fields, properties, content);
+      },
+      (fields: Fields, properties: Properties) => this.#beforePublish(fields, properties),
+    );
     onCall(kit, raw, 'sendImmediately', (method: number, fields: Fields) => {
       if (method !== ACK && method !== NACK && method !== REJECT) return;
       this.#unflushed = true;
-      const requeue = method !== ACK && fields.requeue === true;
-      if (fields.multiple) this.#settleUpTo(fields.deliveryTag || Infinity, requeue);
-      else this.#settle(fields.deliveryTag, requeue);
+      const fate = method === ACK ? 'done' : fields.requeue ? 'requeued' : 'rejected';
+      if (fields.multiple) this.#settleUpTo(fields.deliveryTag || Infinity, fate);
+      else this.#settle(fields.deliveryTag, fate);
     });
     // The library calls each of these once: on an ack, a nack, or the channel's closing.
     kit.patch(raw, 'pushConfirmCallback', (push) => (callback?: AnyFunction): unknown => {
       const wait = session.channel.call({ label: 'publisher confirm' });
       const bound = typeof callback === 'function' ? kit.bind(callback) : callback;
+      this.#confirming += 1;
       return push.call(raw, (...args: unknown[]): unknown => {
+        this.#confirming -= 1;
         try {
           return bound ? bound(...args) : undefined;
         } finally {
@@ -109,9 +156,21 @@ export class ChannelTracker {
     });
   }
 
+  #beforePublish({ exchange, routingKey }: Fields, { headers }: Properties): void {
+    const { raw, session } = this;
+    if (this.#lagging || !session.isRabbitMQ) return;
+    if (exchange === '' && !headers?.CC && !headers?.BCC && !session.watches.mayLag(routingKey))
+      return;
+    this.#lagging = true;
+    if (raw.waitForConfirms || this.#ownMode || Confirms.of(raw)) return;
+    // The library has one listener. With another, the application may have turned confirms on unseen.
+    if (session.options.confirms === false || raw.listenerCount('ack') > 1) this.#blind = true;
+    else Confirms.turnOn(raw);
+  }
+
   #watchRequests(): void {
     const answered = this.kit.guard((method: number, asked: Fields, answer: Frame) => {
-      if (!this.kit.closed) this.#answered(method, asked, answer);
+      if (!this.kit.closed && !isProbe(this.raw)) this.#answered(method, asked, answer);
     });
     this.kit.patch(
       this.raw,
@@ -119,6 +178,8 @@ export class ChannelTracker {
       (send) =>
         (method: number, fields: Fields, reply: AnyFunction): unknown => {
           if (method === GET || method === CONSUME || method === RECOVER) this.#unflushed = true;
+          if (method === CONFIRM_SELECT || method === TX_SELECT) this.#ownMode = true;
+          if (method === CONFIRM_SELECT) Confirms.of(this.raw)?.handOver();
           if (method === QUEUE_PURGE)
             this.session.watches.disorder(fields.queue || this.#lastDeclared);
           // The broker may deliver them again before it answers.
@@ -137,11 +198,11 @@ export class ChannelTracker {
     const queue = asked.queue || this.#lastDeclared;
     if (method === QUEUE_DECLARE) {
       this.#lastDeclared = fields.queue;
-      if (!asked.passive) watches.add(fields.queue, asked);
+      if (!asked.passive) watches.declared(fields.queue, asked);
       watches.order(fields.queue)?.declared(asked, fields.messageCount);
     } else if (method === QUEUE_DELETE) watches.remove(queue);
-    else if (method === CONSUME) this.#addConsumer(fields.consumerTag, queue, asked.noAck === true);
-    else if (method === RECOVER) this.#settleUpTo(Infinity, true);
+    else if (method === CONSUME) this.#addConsumer(fields.consumerTag, queue, asked);
+    else if (method === RECOVER) this.#settleUpTo(Infinity, 'requeued');
     else if (method === QOS) {
       // RabbitMQ lifts the channel's limit when it is given one for consumers.
       this.#channelPrefetch = asked.global ? asked.prefetchCount : 0;
@@ -149,13 +210,14 @@ export class ChannelTracker {
     } else if (method === GET) {
       watches.add(queue);
       if (id !== GET_OK) return;
+      if (fields.redelivered) messages.redelivered(queue);
       const task = messages.received(this, queue);
       if (asked.noAck) task.end();
       else this.#unacked.set(fields.deliveryTag, { task, holds: [], queue });
     }
   }
 
-  #addConsumer(tag: string, queue: string, noAck: boolean): void {
+  #addConsumer(tag: string, queue: string, { noAck = false, arguments: given = {} }: Fields): void {
     const { shared, options, watches } = this.session;
     const limit = (name: string, capacity: number | (() => number)): Resource =>
       shared.agent.resource({ name, capacity, kind: 'prefetch', relevant: options.relevant });
@@ -168,8 +230,10 @@ export class ChannelTracker {
       );
       limits.push(this.#channelLimit);
     }
-    const undo = [watches.consume(queue, limits[0]), shared.calls.consume(queue)];
-    this.#consumers.set(tag, { queue, noAck, limits, undo });
+    const reader: Reader = { filtered: given['x-stream-filter'] !== undefined };
+    const undo = [watches.consume(queue, limits[0], reader), shared.calls.consume(queue)];
+    if (given[STREAM_OFFSET] !== undefined) watches.markStream(queue);
+    this.#consumers.set(tag, { reader, queue, noAck, limits, undo });
   }
 
   #watchDeliveries(): void {
@@ -177,6 +241,7 @@ export class ChannelTracker {
     onCall(kit, raw, 'unregisterConsumer', (tag: string) => this.#removeConsumer(tag));
     let arrived: Task | undefined;
     const arrive = kit.guard(({ consumerTag }: Fields, message: Message | null) => {
+      if (isProbe(raw)) return;
       const consumer = this.#consumers.get(consumerTag);
       if (message) arrived = this.#arrive(consumer, message);
       else if (consumer) {
@@ -206,7 +271,11 @@ export class ChannelTracker {
   }
 
   #arrive(consumer: Consumer | undefined, message: Message): Task {
-    const task = this.session.messages.received(this, consumer?.queue, message);
+    const { messages } = this.session;
+    if (consumer) consumer.reader.offset = offsetOf(message.properties);
+    if (consumer && message.fields.redelivered) messages.redelivered(consumer.queue);
+    const time = messages.timeOf(consumer?.queue, message);
+    const task = messages.received(this, consumer?.queue, message, time);
     if (consumer && !consumer.noAck) {
       const holds = consumer.limits.map((limit) => task.hold(limit, { manual: true }));
       this.#unacked.set(message.fields.deliveryTag, {
@@ -215,6 +284,7 @@ export class ChannelTracker {
         consumer,
         queue: consumer.queue,
         content: message.content,
+        time,
       });
     }
     return task;
@@ -230,29 +300,31 @@ export class ChannelTracker {
   }
 
   #requeue(held: Unacked): void {
-    if (!held.requeued) this.session.messages.requeued(held.queue, held.content);
+    if (!held.requeued) this.session.messages.requeued(held.queue, held.content, held.time);
     held.requeued = true;
   }
 
-  #settle(tag: number, requeue = false): void {
+  #settle(tag: number, fate: Fate = 'done'): void {
     const held = this.#unacked.get(tag);
     if (!held) return;
     this.#unacked.delete(tag);
-    if (requeue) this.#requeue(held);
+    if (fate === 'requeued') this.#requeue(held);
+    else if (fate === 'rejected') this.session.messages.rejected(held.queue);
     for (const hold of held.holds) hold.release();
     held.task.end();
   }
 
-  #settleUpTo(last: number, requeue: boolean): void {
+  #settleUpTo(last: number, fate: Fate): void {
     for (const tag of this.#unacked.keys()) {
       if (tag > last) return;
-      this.#settle(tag, requeue);
+      this.#settle(tag, fate);
     }
   }
 
   #close(): void {
     this.session.trackers.delete(this);
-    this.#settleUpTo(Infinity, true);
+    this.abandon();
+    this.#settleUpTo(Infinity, 'requeued');
     for (const tag of this.#consumers.keys()) this.#removeConsumer(tag);
     this.session.shared.calls.channelClosed(this);
   }

@@ -21,6 +21,8 @@ export const ACK = method(60, 80);
 export const REJECT = method(60, 90);
 export const RECOVER = method(60, 110);
 export const NACK = method(60, 120);
+export const CONFIRM_SELECT = method(85, 10);
+export const TX_SELECT = method(90, 10);
 
 /** A pseudo-queue. The broker adds a suffix to it in the request that it delivers. */
 export const DIRECT_REPLY = 'amq.rabbitmq.reply-to';
@@ -39,6 +41,7 @@ export interface Fields {
   requeue?: boolean;
   multiple?: boolean;
   passive?: boolean;
+  durable?: boolean;
   exclusive?: boolean;
   autoDelete?: boolean;
   noAck?: boolean;
@@ -65,6 +68,7 @@ export interface Frame {
 }
 
 export interface RawChannel extends EventEmitter {
+  connection: RawConnection;
   consumers: Map<string, unknown>;
   accept(frame: Frame): unknown;
   sendImmediately: AnyFunction;
@@ -74,14 +78,20 @@ export interface RawChannel extends EventEmitter {
   dispatchMessage: AnyFunction;
   unregisterConsumer: AnyFunction;
   checkQueue: AnyFunction;
+  prefetch: AnyFunction;
+  consume: AnyFunction;
+  /** Only a confirm channel has it. */
+  waitForConfirms?: AnyFunction;
   close: AnyFunction;
 }
 
 export interface RawConnection extends EventEmitter {
   serverProperties?: { product?: string; cluster_name?: string };
   channels: ({ channel: RawChannel } | null)[];
+  channelMax: number;
   expectSocketClose?: boolean;
   freshChannel: AnyFunction;
+  sendMessage: AnyFunction;
 }
 
 /** What `connect` gives. */

@@ -1,11 +1,23 @@
 import type { Contents, Queue, Task } from '../../src/index.js';
+import { readTime } from '../shared/message-time.js';
+import { offsetOf } from './kinds.js';
 import type { Fields, Message, Properties } from './library.js';
 import type { Session } from './session.js';
+import { timedMessage } from './timed.js';
 import { isServerNamed } from './watches.js';
 
 function contentsOf(content: Buffer | undefined): Contents {
   const read = (): Buffer | undefined => content;
   return { body: read, content: read };
+}
+
+const requeueOf = (queue: string): string =>
+  `a message that was requeued to "${queue}" a moment ago`;
+
+/** These headers route copies to further queues. */
+function copiesOf(routingKey: string, { headers }: Properties): number {
+  if (!headers?.CC && !headers?.BCC) return 0;
+  return new Set([routingKey, headers.CC || [], headers.BCC || []].flat()).size - 1;
 }
 
 /** Every send and every receipt of a connection passes through here, with its queue and content. */
@@ -19,21 +31,52 @@ export class Messages {
     // A server-named queue is some caller's own, and there may be a new one for each reply.
     if (queue !== undefined && !isServerNamed(queue)) watches.add(queue);
     watches.order(queue)?.published(sender, properties);
-    this.#send(queue, content);
-    // These headers route copies to further queues.
-    if (properties.headers?.CC || properties.headers?.BCC) this.#send(undefined, content);
+    const time = this.timeOf(queue, { fields, properties, content });
+    this.#send(queue, content, time);
+    for (let left = copiesOf(fields.routingKey, properties); left > 0; left--)
+      this.#send(undefined, content, time);
     if (properties.correlationId)
       shared.calls.sent(this.session, sender, queue, fields, properties);
   }
 
-  /** The message goes back to its queue, to be received again. */
-  requeued(queue: string, content: Buffer | undefined): void {
-    this.session.watches.disorder(queue);
-    this.#send(queue, content);
+  /**
+   * Stamps are counted, so a receipt may have one only if a send of its own had it too. Otherwise it
+   * would cancel out a message that is still on its way. An exchange makes any number of copies, a
+   * stream is read any number of times, and nobody sends a dead letter.
+   */
+  timeOf(queue: string | undefined, { fields, properties, content }: Message): number | undefined {
+    const { kit, options, watches } = this.session;
+    if (!options.time || fields.exchange !== '' || properties.headers?.['x-death'])
+      return undefined;
+    if (offsetOf(properties) !== undefined || watches.known(queue ?? '').kind === 'stream')
+      return undefined;
+    return readTime(kit, 'amqplib', options.time, timedMessage(content, properties));
   }
 
-  #send(name: string | undefined, content: Buffer | undefined): void {
-    this.session.channel.send({ queue: this.#counting(name), ...contentsOf(content) });
+  /** The message goes back to its queue, to be received again. */
+  requeued(queue: string, content: Buffer | undefined, time: number | undefined): void {
+    const { watches, unsettled } = this.session;
+    watches.disorder(queue);
+    if (watches.mayLag(queue)) unsettled.add(requeueOf(queue));
+    this.#send(queue, content, time);
+  }
+
+  /** It may be another consumer's requeue. Then that one's doubt stays, and stands in for ours. */
+  redelivered(queue: string): void {
+    this.session.unsettled.seen(requeueOf(queue));
+  }
+
+  /** A policy can give any queue a dead-letter exchange, and the queue behind that may lag as well. */
+  rejected(queue: string): void {
+    const { watches, unsettled } = this.session;
+    if (!watches.mayLag(queue) && !watches.deadLetters(queue)) return;
+    unsettled.add(
+      `a message that was rejected from "${queue}" a moment ago, and may be dead-lettered`,
+    );
+  }
+
+  #send(name: string | undefined, content: Buffer | undefined, time: number | undefined): void {
+    this.session.channel.send({ queue: this.#counting(name), time, ...contentsOf(content) });
   }
 
   /** Until the broker has said who it is, a queue's messages are left out of its counts. */
@@ -45,7 +88,7 @@ export class Messages {
   }
 
   /** A `get` has no `message`: amqplib 0.10 reads the content only after this. */
-  received(receiver: object, queue: string | undefined, message?: Message): Task {
+  received(receiver: object, queue: string | undefined, message?: Message, time?: number): Task {
     const { channel, watches, shared } = this.session;
     const request = message?.properties.correlationId
       ? shared.calls.received(this.session, queue, message)
@@ -56,6 +99,7 @@ export class Messages {
       name: () => (queue === undefined ? 'delivery' : `${message ? 'consume' : 'get'} ${queue}`),
       queue: this.#counting(queue),
       ...contentsOf(message?.content),
+      time,
       key: request?.key,
       answered: request && ((): boolean => request.answered),
     });

@@ -1,4 +1,5 @@
 import type { Channel, Queue, QueueCounts } from '../../src/index.js';
+import { Unread } from './depth.js';
 import { isOrdered, type Order } from './order.js';
 import type { Depth } from './probe.js';
 
@@ -40,7 +41,19 @@ export class SharedQueues {
 
 /** Each connection has its own traffic to flush, and only its owner sees into an exclusive queue. */
 async function countAll(counters: Map<Counter, Order>): Promise<QueueCounts> {
-  const depths = await Promise.all([...counters.keys()].map((count) => count()));
+  const answers = await Promise.allSettled([...counters.keys()].map((count) => count()));
+  const depths = answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : []));
+  const failure = answers.find(
+    (answer) => answer.status === 'rejected' && !(answer.reason instanceof Unread),
+  );
+  if (failure?.status === 'rejected') throw failure.reason;
+  // Only the connections that consume a stream can say how much of it is left.
+  const read = depths.filter((depth) => depth.retains);
+  if (read.length > 0) {
+    const pending = Math.max(...read.map((depth) => depth.pending));
+    return { pending, retains: true, detail: pending > 0 ? `${pending} unread` : undefined };
+  }
+  if (depths.length < answers.length) throw new Unread();
   const pending = Math.max(0, ...depths.map((depth) => depth.pending));
   const consumers = Math.max(0, ...depths.map((depth) => depth.consumers));
   return { pending, consumers, detail: pending > 0 ? `${pending} ready` : undefined };

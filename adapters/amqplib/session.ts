@@ -5,15 +5,19 @@ import {
   type Agent,
   type Channel,
   type Queue,
+  type QueueCounts,
   realClock,
 } from '../../src/index.js';
 import { ChannelTracker } from './channel.js';
+import { depthOf } from './depth.js';
 import type { Model, RawChannel } from './library.js';
 import { Messages } from './messages.js';
 import { onCall } from './on-call.js';
 import { type Depth, Probe } from './probe.js';
 import type { SharedQueues } from './queues.js';
 import type { Calls } from './rpc.js';
+import type { TimedMessage } from './timed.js';
+import { SETTLE_MS, Unsettled } from './unsettled.js';
 import { MAX_QUEUES, Watches } from './watches.js';
 
 /** Longer than a wave waits. Questions do not pile up behind one that is this late. */
@@ -24,7 +28,17 @@ export interface AmqplibOptions extends AdapterOptions {
   ignoreQueues?: readonly (string | RegExp)[] | undefined;
   /** Stands in for the cluster name, if two brokers share one. Give the same in every process. */
   broker?: string | undefined;
+  /**
+   * With `false`, publisher confirms are never turned on for a plain channel. Once one has published
+   * to anything but a queue that it knows to be classic, `drained()` cannot know. Default: true.
+   */
+  confirms?: boolean | undefined;
+  /** Reads the virtual time that a message already carries. Give the same in every process. */
+  time?: ((message: TimedMessage) => number | undefined) | undefined;
 }
+
+/** Each queue's depth, or why it is not known. */
+type Depths = Map<string, Depth | Error>;
 
 /** What all the connections of an agent share. */
 export interface Shared {
@@ -41,11 +55,12 @@ export class Session {
   readonly messages: Messages;
   readonly probe: Probe;
   readonly trackers = new Set<ChannelTracker>();
+  readonly unsettled = new Unsettled();
   /** Stands for the connection itself, which may publish to exchanges alone. */
   readonly #outbox: Queue;
   #trouble: string | undefined;
   #retired = false;
-  #next: { names: Set<string>; depths: Promise<Map<string, Depth>> } | undefined;
+  #next: { names: Set<string>; depths: Promise<Depths> } | undefined;
   #last: Promise<unknown> = Promise.resolve();
   #askingSince = Infinity;
 
@@ -61,16 +76,20 @@ export class Session {
         typeof rule === 'string' ? rule === queue : queue.search(rule) >= 0,
       );
     this.channel = shared.agent.channel({ name, relevant, delivery: 'queued' });
-    this.probe = new Probe(model);
+    this.probe = new Probe(model, kit);
     this.watches = new Watches(this.channel, shared.queues, ignores, async (queue) => {
-      return (await this.#survey(queue)).get(queue) as Depth;
+      const depth = (await this.#survey(queue)).get(queue);
+      if (depth instanceof Error) throw depth;
+      return depth as Depth;
     });
     this.messages = new Messages(this);
     this.#outbox = this.channel.queue({
       name: `${name} connection`,
       key: `amqp-connection:${randomUUID()}`,
       temporary: true,
-      count: () => this.#survey().then(() => ({ pending: 0 })),
+      count: () => this.#countOutbox(),
+      // A snapshot pairs sends with receipts itself, and needs only the flush.
+      list: () => this.#flush().then(() => ({ messages: [] })),
     });
     this.#listen();
     kit.control(() => this.#identify().catch(() => undefined));
@@ -81,8 +100,13 @@ export class Session {
     this.#retired = true;
     this.shared.lost.delete(this);
     this.watches.close();
-    this.#outbox.close();
     this.probe.close();
+    if (this.kit.closed || this.unsettled.reason === undefined) this.#outbox.close();
+    else realClock.after(SETTLE_MS, () => this.#outbox.close());
+  }
+
+  get isRabbitMQ(): boolean {
+    return this.model.connection.serverProperties?.product === 'RabbitMQ';
   }
 
   /** A connection that still works is watched until its last publishes are through. */
@@ -137,7 +161,7 @@ export class Session {
   async #identify(): Promise<void> {
     if (this.watches.broker !== undefined) return;
     // Another broker might answer our questions by closing the application's channel.
-    if (this.model.connection.serverProperties?.product !== 'RabbitMQ') {
+    if (!this.isRabbitMQ) {
       throw new Error('only RabbitMQ can be asked');
     }
     const broker = [this.#cluster, await this.probe.vhost()].map(encodeURIComponent).join('/');
@@ -151,8 +175,19 @@ export class Session {
     }
   }
 
+  async #flush(): Promise<void> {
+    if (!this.#retired) await this.#survey();
+  }
+
+  async #countOutbox(): Promise<QueueCounts> {
+    await this.#flush();
+    const doubt = this.unsettled.reason ?? [...this.trackers].find((each) => each.doubt)?.doubt;
+    if (doubt !== undefined) throw new Error(`it has ${doubt}`);
+    return { pending: 0 };
+  }
+
   /** The questions of one wave share their flushes. None joins a survey that has already begun. */
-  async #survey(name?: string): Promise<Map<string, Depth>> {
+  async #survey(name?: string): Promise<Depths> {
     if (this.#trouble) throw new Error(this.#trouble);
     if (this.watches.overflowed) throw new Error(`it uses over ${MAX_QUEUES} queues`);
     if (realClock.now() - this.#askingSince > OVERDUE_MS) {
@@ -168,7 +203,7 @@ export class Session {
     return this.#next.depths;
   }
 
-  async #count(names: Set<string>): Promise<Map<string, Depth>> {
+  async #count(names: Set<string>): Promise<Depths> {
     this.#next = undefined;
     this.#askingSince = realClock.now();
     try {
@@ -177,8 +212,15 @@ export class Session {
         throw new Error('its queues have yet to be asked');
       }
       await Promise.all([...this.trackers].map((tracker) => tracker.flushOutgoing()));
-      const depths = new Map<string, Depth>();
-      for (const name of names) depths.set(name, await this.probe.depth(name));
+      const depths: Depths = new Map();
+      const count = async (name: string): Promise<void> => {
+        try {
+          depths.set(name, await depthOf(this.probe, name, this.watches.known(name)));
+        } catch (error) {
+          depths.set(name, error instanceof Error ? error : new Error(String(error)));
+        }
+      };
+      await Promise.all([...names].map(count));
       await Promise.all([...this.trackers].map((tracker) => tracker.flushIncoming()));
       if (this.#trouble) throw new Error(this.#trouble);
       return depths;

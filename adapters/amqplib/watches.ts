@@ -1,5 +1,7 @@
 import type { Channel, Queue, Resource } from '../../src/index.js';
-import { DIRECT_REPLY } from './library.js';
+import type { Known } from './depth.js';
+import { declaredKind, type Reader } from './kinds.js';
+import { DIRECT_REPLY, type Fields } from './library.js';
 import { Order } from './order.js';
 import type { Depth } from './probe.js';
 import type { SharedQueues } from './queues.js';
@@ -8,10 +10,12 @@ export const MAX_QUEUES = 1000;
 
 interface Consumer {
   slots: Resource | undefined;
+  reader: Reader;
   undo?: (() => void) | undefined;
 }
 
-interface Watch {
+interface Watch extends Known {
+  deadLetters: boolean;
   temporary: boolean;
   autoDelete: boolean;
   uses: number;
@@ -52,6 +56,35 @@ export class Watches {
     return name === undefined ? undefined : this.#byName.get(name)?.order;
   }
 
+  known(name: string): Known {
+    return this.#byName.get(name) ?? { kind: undefined, consumers: new Set() };
+  }
+
+  /** Whether the queue matters, and may show a change only some time after the channel has passed it on. */
+  mayLag(name: string): boolean {
+    if (name === '' || isServerNamed(name) || name.startsWith(DIRECT_REPLY)) return false;
+    const watch = this.#byName.get(name);
+    return watch ? watch.kind !== 'classic' : !this.ignores(name);
+  }
+
+  deadLetters(name: string): boolean {
+    return this.#byName.get(name)?.deadLetters === true;
+  }
+
+  /** The broker has accepted a declaration that was not passive. */
+  declared(name: string, asked: Fields): void {
+    this.add(name, asked);
+    const watch = this.#byName.get(name);
+    if (!watch) return;
+    watch.kind = declaredKind(asked);
+    watch.deadLetters = asked.arguments?.['x-dead-letter-exchange'] !== undefined;
+  }
+
+  markStream(name: string): void {
+    const watch = this.#byName.get(name);
+    if (watch) watch.kind ??= 'stream';
+  }
+
   disorder(name: string | undefined): void {
     const order = this.order(name);
     if (order) order.broken = true;
@@ -70,6 +103,8 @@ export class Watches {
     const watch: Watch = {
       temporary,
       autoDelete,
+      kind: undefined,
+      deadLetters: false,
       uses: 0,
       order: new Order(),
       consumers: new Set(),
@@ -79,10 +114,10 @@ export class Watches {
   }
 
   /** Returns the undo. */
-  consume(name: string, slots: Resource | undefined): () => void {
+  consume(name: string, slots: Resource | undefined, reader: Reader): () => void {
     this.add(name);
     const watch = this.#byName.get(name);
-    const consumer: Consumer = { slots, undo: watch?.shared?.queue.consume(slots) };
+    const consumer: Consumer = { slots, reader, undo: watch?.shared?.queue.consume(slots) };
     watch?.consumers.add(consumer);
     return () => {
       consumer.undo?.();
@@ -101,7 +136,11 @@ export class Watches {
 
   /** Takes over what outlives a lost connection. */
   inherit(lost: Watches): void {
-    for (const [name, { temporary }] of lost.#byName) if (!temporary) this.add(name);
+    for (const [name, { temporary, kind }] of lost.#byName) {
+      if (temporary) continue;
+      this.add(name);
+      if (kind === 'stream') this.markStream(name);
+    }
   }
 
   close(): void {

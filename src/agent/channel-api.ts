@@ -88,6 +88,11 @@ export interface QueueCounts {
   detail?: string | undefined;
   /** Give it if `pending` omits what consumers have in hand. Then each must be known to an agent. */
   consumers?: number | undefined;
+  /**
+   * The queue keeps what has been handled, as a log does, and `pending` is what the consumers in this
+   * process have yet to get. The counts of processes that do not consume it are then left out.
+   */
+  retains?: boolean | undefined;
 }
 
 export interface QueueListing {

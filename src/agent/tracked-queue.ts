@@ -24,7 +24,8 @@ function checked(counts: QueueCounts): QueueCounts {
   const { pending, consumers, detail } = counts;
   if (!isCount(pending) || !isCount(consumers ?? 0))
     throw new Error('count() gave no whole numbers');
-  return { pending, consumers, detail: detail === undefined ? undefined : String(detail) };
+  const retains = counts.retains === true || undefined;
+  return { pending, consumers, retains, detail: detail === undefined ? undefined : String(detail) };
 }
 
 function checkedListing({ messages, consumers }: QueueListing): QueueListing {

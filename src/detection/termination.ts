@@ -83,14 +83,16 @@ export class TerminationJudge implements Judge<IdleAnswer> {
     );
     const reasons = heard
       .flatMap(({ answer }) => answer.queues)
-      .flatMap(({ key, name, pending, brokerConsumers = 0, detail }) => {
+      .flatMap(({ key, name, consumers, pending, brokerConsumers = 0, detail }) => {
         const queue = `queue "${name}"`;
         const known = everyones.get(key) ?? [];
+        // Only its consumers know how much of a log is left.
+        if (consumers === 0 && known.some(({ retains }) => retains)) return [];
         if (pending === undefined)
           return `${queue} is not known to be drained (${detail ?? 'not asked'})`;
         if (pending > 0) return `${queue} has ${detail ?? `${pending} pending`}`;
         if (known.some(({ active }) => active > 0)) return `${queue} has a message being handled`;
-        if (brokerConsumers <= sumOf(known, ({ consumers }) => consumers)) return [];
+        if (brokerConsumers <= sumOf(known, (entry) => entry.consumers)) return [];
         return `${queue} has a consumer without an agent, which may hold a message`;
       });
     const orphans = this.roster.orphans(QUEUE_ADDRESS).filter(among(this.part.services));

@@ -128,6 +128,7 @@ const answer: Schema<Answer> = v.variant('kind', [
         active: count,
         pending: v.optional(count),
         brokerConsumers: v.optional(count),
+        retains: v.optional(flag),
         detail: v.optional(text),
       }),
     ),

@@ -28,6 +28,8 @@ export interface QueueEntry {
   /** The broker's word, in a second wave. `pending` is absent if it gave none. */
   pending?: number | undefined;
   brokerConsumers?: number | undefined;
+  /** The queue is a log, and `pending` is what this agent's consumers have yet to get. */
+  retains?: boolean | undefined;
   detail?: string | undefined;
 }
 

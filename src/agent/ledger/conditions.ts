@@ -116,6 +116,7 @@ export function answer(
           active,
           pending,
           brokerConsumers,
+          retains: typeof probe === 'object' ? probe.retains : undefined,
           detail: detail && shorten(detail),
         };
       });

@@ -1,0 +1,40 @@
+import { realClock } from '../../src/index.js';
+
+/** Far longer than a working broker takes to write a change to disk. */
+export const SETTLE_MS = 2000;
+const MAX_REASONS = 1000;
+
+/**
+ * Changes that a quorum queue may have yet to apply, and for which AMQP has no answer: a requeue, a
+ * rejection, and a publish whose channel has closed. Each stays in doubt until its effect is seen,
+ * or has had its time.
+ */
+export class Unsettled {
+  readonly #byReason = new Map<string, { count: number; until: number }>();
+
+  add(reason: string): void {
+    const now = realClock.now();
+    const known = this.#byReason.get(reason);
+    const count = known && known.until > now ? known.count + 1 : 1;
+    this.#byReason.delete(reason);
+    this.#byReason.set(reason, { count, until: now + SETTLE_MS });
+    if (this.#byReason.size <= MAX_REASONS) return;
+    // The newest now outlasts the one that is dropped, so it must not be cleared early.
+    this.#byReason.delete(this.#byReason.keys().next().value as string);
+    this.#byReason.set(reason, { count: Infinity, until: now + SETTLE_MS });
+  }
+
+  seen(reason: string): void {
+    const known = this.#byReason.get(reason);
+    if (known && --known.count === 0) this.#byReason.delete(reason);
+  }
+
+  get reason(): string | undefined {
+    const now = realClock.now();
+    for (const [reason, { until }] of this.#byReason) {
+      if (until > now) return reason;
+      this.#byReason.delete(reason);
+    }
+    return undefined;
+  }
+}
