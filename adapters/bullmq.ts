@@ -1,13 +1,20 @@
 import type { AdapterOptions, Agent, AnyFunction } from '../src/index.js';
 import type { Producer, Queue, Target, Worker } from './bullmq/library.js';
+import type { TimedJob, TimeOf } from './bullmq/messages.js';
 import { trackMoves } from './bullmq/moves.js';
 import { installFlowProducer, installQueue } from './bullmq/producers.js';
 import { Queues, Watch } from './bullmq/queues.js';
 import { trackResults } from './bullmq/results.js';
 import { installWorker } from './bullmq/workers.js';
 import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
+import { readTime } from './shared/message-time.js';
 
 const CHANNEL = { name: 'bullmq', delivery: 'queued' } as const;
+
+export interface BullmqOptions extends AdapterOptions {
+  /** Reads the virtual time that a job already carries. Give the same to producers and workers. */
+  time?: ((job: TimedJob) => number | undefined) | undefined;
+}
 
 /**
  * Tracks a BullMQ Queue, Worker or FlowProducer, in place. A worker may already be running.
@@ -20,9 +27,16 @@ const CHANNEL = { name: 'bullmq', delivery: 'queued' } as const;
 export function instrumentBullmq<T extends { close: AnyFunction; waitUntilReady: AnyFunction }>(
   agent: Agent,
   target: T,
-  options: AdapterOptions = {},
+  options: BullmqOptions = {},
 ): T {
   checkAdapterArguments('instrumentBullmq', agent, options);
+  const { time } = options;
+  expectArgument(
+    time === undefined || typeof time === 'function',
+    'instrumentBullmq',
+    'time to be a function',
+    time,
+  );
   const object = target as unknown as Target;
   expectArgument(
     hasMethods(object, 'close', 'Job') &&
@@ -41,19 +55,25 @@ export function instrumentBullmq<T extends { close: AnyFunction; waitUntilReady:
     if (object.closing) return;
     const { name, relevant } = options;
     const channel = relevant ? agent.channel({ ...CHANNEL, relevant }) : queues.channel;
+    const timeOf: TimeOf | undefined =
+      time && ((job): number | undefined => readTime(kit, 'bullmq', time, job));
     if (isWorker(object)) {
-      const watch = new Watch(queues, channel, object, object.qualifiedName, name);
+      const watch = new Watch(queues, channel, object, object.qualifiedName, timeOf, name);
       const capacity = (): number => object.concurrency ?? object.opts.concurrency;
       const slots = agent.resource({ name: watch.name, kind: 'worker', capacity, relevant });
       installWorker(kit, object, watch, slots);
     } else if (isQueue(object)) {
-      installQueue(kit, object, new Watch(queues, channel, object, object.qualifiedName, name));
+      installQueue(
+        kit,
+        object,
+        new Watch(queues, channel, object, object.qualifiedName, timeOf, name),
+      );
     } else {
       installFlowProducer(
         kit,
         object as Producer,
         channel,
-        (queue) => new Watch(queues, channel, object, queue),
+        (queue) => new Watch(queues, channel, object, queue, timeOf),
       );
     }
   });

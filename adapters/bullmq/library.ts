@@ -38,11 +38,13 @@ export interface Job {
     jobId?: string;
     deduplication?: unknown;
     debounce?: unknown;
+    repeat?: unknown;
   };
   timestamp: number;
   attemptsStarted: number;
   attemptsMade: number;
   stalledCounter?: number;
+  repeatJobKey?: string;
   discarded?: boolean;
   finishedOn?: number;
   queue: Connected & { qualifiedName: string };

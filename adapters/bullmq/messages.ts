@@ -8,7 +8,19 @@ import { deliveryId, runKey, sha1 } from './redis.js';
 export interface Outgoing {
   watch: Watch;
   data: unknown;
+  /** Absent where the call does not say which job it sends. */
+  name?: string | undefined;
+  opts?: Job['opts'] | undefined;
 }
+
+/** What `time` is given. `data` is a copy as Redis holds it, which is made only if it is read. */
+export interface TimedJob {
+  readonly name: string;
+  // biome-ignore lint/suspicious/noExplicitAny: BullMQ gives a job's data this type too.
+  readonly data: any;
+}
+
+export type TimeOf = (job: TimedJob) => number | undefined;
 
 interface FlowNode {
   job: Job;
@@ -18,6 +30,29 @@ interface FlowNode {
 /** As Redis holds it, so that `capture` sees the same wherever it runs. */
 function bodyOf(data: unknown): () => string {
   return () => JSON.stringify(data === undefined ? {} : data);
+}
+
+/**
+ * Stamps are counted, so they go only where one send has exactly one receipt. Redis may ignore an add
+ * that has an id or is deduplicated, without saying so, and one add of a repeating job has many runs.
+ */
+function timeOf({ watch, name, data, opts }: Outgoing): number | undefined {
+  if (!watch.timeOf || name === undefined) return undefined;
+  if (opts?.jobId || opts?.deduplication || opts?.debounce || opts?.repeat) return undefined;
+  let copy: unknown;
+  return watch.timeOf({
+    name,
+    get data(): unknown {
+      copy ??= JSON.parse(bodyOf(data)());
+      return copy;
+    },
+  });
+}
+
+/** A later run has no stamp at either end, because it may follow a stall or `retryJobs`, which send none. */
+function timeOfRun(watch: Watch, job: Job | undefined): number | undefined {
+  if (job?.attemptsStarted !== 1 || job.stalledCounter || job.repeatJobKey) return undefined;
+  return timeOf({ watch, name: job.name, data: job.data, opts: job.opts });
 }
 
 /** The jobs in the result of any `add` or `addBulk`, parents before their children. */
@@ -48,11 +83,12 @@ export function sendJobs<T>(
 ): Promise<T> {
   let result: unknown;
   let jobs: Job[] | undefined;
-  const sends = outgoing.map(({ watch, data }, index) =>
+  const sends = outgoing.map((each, index) =>
     channel.send({
-      queue: watch.queue,
+      queue: each.watch.queue,
       unconfirmed: true,
-      body: bodyOf(data),
+      time: timeOf(each),
+      body: bodyOf(each.data),
       id: () => {
         if (result) jobs ??= jobsIn(result);
         return jobs?.length === outgoing.length ? firstDeliveryOf(jobs[index]) : undefined;
@@ -95,6 +131,7 @@ export function receiveJob(watch: Watch, job: Job | undefined, token: string): T
   return watch.channel.receive({
     queue: watch.queue,
     name: () => (job ? `job ${job.name} in ${watch.name}` : `an earlier job in ${watch.name}`),
+    time: timeOfRun(watch, job),
     key: () => runKey(sha1(token)),
     answered: () => job?.finishedOn !== finishedBefore,
     // Nobody sent a stalled job again, and its earlier run may still be going.

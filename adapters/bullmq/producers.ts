@@ -5,7 +5,9 @@ import type { Watch } from './queues.js';
 
 interface FlowJob {
   queueName?: unknown;
+  name?: string;
   data?: unknown;
+  opts?: Outgoing['opts'];
   prefix?: string;
   children?: unknown;
 }
@@ -30,7 +32,7 @@ function trackAdding<K extends string>(
   channel: Channel,
   producer: Record<K, AnyFunction>,
   method: K,
-  destinationsOf: (first: unknown, second: unknown) => Outgoing[],
+  destinationsOf: (...args: unknown[]) => Outgoing[],
 ): void {
   // Early releases of version 5 have no job schedulers.
   if (typeof producer[method] !== 'function') return;
@@ -43,7 +45,7 @@ function trackAdding<K extends string>(
         if (typeof adding?.then !== 'function') return adding;
         let destinations: Outgoing[] = [];
         try {
-          destinations = destinationsOf(args[0], args[1]);
+          destinations = destinationsOf(...args);
         } catch {
           // What cannot be read here is the library's to complain about.
         }
@@ -55,9 +57,11 @@ function trackAdding<K extends string>(
 
 export function installQueue(kit: AdapterKit, queue: Queue, watch: Watch): void {
   const { channel } = watch;
-  trackAdding(kit, channel, queue, 'add', (_name, data) => [{ watch, data }]);
+  trackAdding(kit, channel, queue, 'add', (name, data, opts) => [
+    { watch, data, name: name as string, opts: opts as FlowJob['opts'] },
+  ]);
   trackAdding(kit, channel, queue, 'addBulk', (jobs) =>
-    (jobs as FlowJob[]).map(({ data }) => ({ watch, data })),
+    (jobs as FlowJob[]).map(({ name, data, opts }) => ({ watch, data, name, opts })),
   );
   trackAdding(kit, channel, queue, 'upsertJobScheduler', () => []);
   // It does not say which jobs it moved, so they count as one message that has no id.
@@ -74,12 +78,12 @@ export function installFlowProducer(
   const watches = new Map<string, Watch>();
   const destinationsOf = (nodes: unknown): Outgoing[] => {
     if (!Array.isArray(nodes) || flows.closing) return [];
-    return nodes.flatMap(({ queueName, prefix, data, children }: FlowJob) => {
+    return nodes.flatMap(({ queueName, prefix, name: jobName, data, opts, children }: FlowJob) => {
       if (typeof queueName !== 'string' || queueName === '') return [];
       const name = `${prefix || (flows.opts.prefix ?? 'bull')}:${queueName}`;
       const own = watches.get(name) ?? watch(name);
       watches.set(name, own);
-      return [{ watch: own, data }, ...destinationsOf(children)];
+      return [{ watch: own, data, name: jobName, opts }, ...destinationsOf(children)];
     });
   };
   trackAdding(kit, channel, flows, 'add', (flow) => destinationsOf([flow]));

@@ -7,6 +7,7 @@ import {
   realClock,
 } from '../../src/index.js';
 import { backendOf, type Client, type Connected, nameOf } from './library.js';
+import type { TimeOf } from './messages.js';
 import { countJobs, identify, listJobs, queueKey } from './redis.js';
 
 const RETRY_MS = 100;
@@ -74,6 +75,7 @@ export class Watch {
     readonly channel: Channel,
     readonly owner: Connected,
     readonly qualifiedName: string,
+    readonly timeOf: TimeOf | undefined,
     readonly name = nameOf(qualifiedName),
   ) {
     this.#standIn = queues.channel.queue({
