@@ -49,13 +49,7 @@ export function instrumentAmqplib<T extends { createChannel: AnyFunction; close:
   return connection;
 }
 
-function checkOptions({ broker, ignoreQueues = [], confirms, time }: AmqplibOptions): void {
-  expectArgument(
-    confirms === undefined || typeof confirms === 'boolean',
-    CALLER,
-    'confirms to be true or false',
-    confirms,
-  );
+function checkOptions({ broker, ignoreQueues = [], time }: AmqplibOptions): void {
   expectArgument(
     time === undefined || typeof time === 'function',
     CALLER,

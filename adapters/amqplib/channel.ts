@@ -1,10 +1,15 @@
-import type { AdapterKit, AnyFunction, Hold, Resource, Task } from '../../src/index.js';
-import { Confirms } from './confirms.js';
+import {
+  type AdapterKit,
+  type AnyFunction,
+  type Hold,
+  type Resource,
+  realClock,
+  type Task,
+} from '../../src/index.js';
 import { flushChannel } from './flush.js';
 import { offsetOf, type Reader, STREAM_OFFSET } from './kinds.js';
 import {
   ACK,
-  CONFIRM_SELECT,
   CONSUME,
   type Fields,
   type Frame,
@@ -20,15 +25,11 @@ import {
   type RawChannel,
   RECOVER,
   REJECT,
-  TX_SELECT,
 } from './library.js';
 import { onCall } from './on-call.js';
 import { isProbe } from './probe.js';
 import { runConsumer } from './run-consumer.js';
 import type { Session } from './session.js';
-
-/** A wave has 400 ms for everything, and asks again if this was too short. */
-const CONFIRM_WAIT_MS = 100;
 
 interface Consumer {
   reader: Reader;
@@ -61,13 +62,10 @@ export class ChannelTracker {
   #channelLimit: Resource | undefined;
   #lastDeclared = '';
   #unflushed = false;
-  /** The application has itself asked for confirms, or for transactions, whose commit waits as long. */
-  #ownMode = false;
   /** The application's own confirms that are still to come. */
   #confirming = 0;
-  /** It has published to something that may lag, and whether it did so with no confirm to follow. */
+  /** It has published to a queue that may count a message late. */
   #lagging = false;
-  #blind = false;
 
   constructor(
     private readonly session: Session,
@@ -91,30 +89,10 @@ export class ChannelTracker {
     session.trackers.add(this);
   }
 
-  /** Why a publish may be in no queue's count yet, even after a flush. */
-  get doubt(): string | undefined {
-    if (this.#blind) {
-      return 'publishes without confirms, which a quorum queue or a stream may have yet to count';
-    }
-    return Confirms.of(this.raw)?.outstanding
-      ? 'publishes that the broker has yet to confirm'
-      : undefined;
-  }
-
-  /** No more confirms will be heard. */
-  abandon(): void {
-    if (!this.#lagging || (!this.doubt && this.#confirming === 0)) return;
-    this.session.unsettled.add(
-      'publishes that were unconfirmed when their channel closed a moment ago',
-    );
-  }
-
-  async flushOutgoing(): Promise<void> {
-    if (this.#unflushed) {
-      this.#unflushed = false;
-      await flushChannel(this.raw);
-    }
-    await Confirms.of(this.raw)?.settled(CONFIRM_WAIT_MS);
+  flushOutgoing(): Promise<void> | undefined {
+    if (!this.#unflushed) return undefined;
+    this.#unflushed = false;
+    return flushChannel(this.raw);
   }
 
   flushIncoming(): Promise<void> | undefined {
@@ -123,16 +101,12 @@ export class ChannelTracker {
 
   #watchSending(): void {
     const { kit, raw, session } = this;
-    onCall(
-      kit,
-      raw,
-      'sendMessage',
-      (fields: Fields, properties: Properties, content: Buffer) => {
-        this.#unflushed = true;
-        session.messages.sent(this, fields, properties, content);
-      },
-      (fields: Fields, properties: Properties) => this.#beforePublish(fields, properties),
-    );
+    onCall(kit, raw, 'sendMessage', (fields: Fields, properties: Properties, content: Buffer) => {
+      this.#unflushed = true;
+      session.messages.sent(this, fields, properties, content);
+      if (raw.waitForConfirms) this.#lagging ||= session.messages.mayLag(fields, properties);
+      else session.messages.unconfirmed(fields, properties);
+    });
     onCall(kit, raw, 'sendImmediately', (method: number, fields: Fields) => {
       if (method !== ACK && method !== NACK && method !== REJECT) return;
       this.#unflushed = true;
@@ -141,7 +115,7 @@ export class ChannelTracker {
       else this.#settle(fields.deliveryTag, fate);
     });
     // The library calls each of these once: on an ack, a nack, or the channel's closing.
-    kit.patch(raw, 'pushConfirmCallback', (push) => (callback?: AnyFunction): unknown => {
+    kit.intercept(raw, 'pushConfirmCallback', (push) => (callback?: AnyFunction): unknown => {
       const wait = session.channel.call({ label: 'publisher confirm' });
       const bound = typeof callback === 'function' ? kit.bind(callback) : callback;
       this.#confirming += 1;
@@ -156,30 +130,16 @@ export class ChannelTracker {
     });
   }
 
-  #beforePublish({ exchange, routingKey }: Fields, { headers }: Properties): void {
-    const { raw, session } = this;
-    if (this.#lagging || !session.isRabbitMQ) return;
-    if (exchange === '' && !headers?.CC && !headers?.BCC && !session.watches.mayLag(routingKey))
-      return;
-    this.#lagging = true;
-    if (raw.waitForConfirms || this.#ownMode || Confirms.of(raw)) return;
-    // The library has one listener. With another, the application may have turned confirms on unseen.
-    if (session.options.confirms === false || raw.listenerCount('ack') > 1) this.#blind = true;
-    else Confirms.turnOn(raw);
-  }
-
   #watchRequests(): void {
     const answered = this.kit.guard((method: number, asked: Fields, answer: Frame) => {
       if (!this.kit.closed && !isProbe(this.raw)) this.#answered(method, asked, answer);
     });
-    this.kit.patch(
+    this.kit.intercept(
       this.raw,
       'sendOrEnqueue',
       (send) =>
         (method: number, fields: Fields, reply: AnyFunction): unknown => {
           if (method === GET || method === CONSUME || method === RECOVER) this.#unflushed = true;
-          if (method === CONFIRM_SELECT || method === TX_SELECT) this.#ownMode = true;
-          if (method === CONFIRM_SELECT) Confirms.of(this.raw)?.handOver();
           if (method === QUEUE_PURGE)
             this.session.watches.disorder(fields.queue || this.#lastDeclared);
           // The broker may deliver them again before it answers.
@@ -200,6 +160,9 @@ export class ChannelTracker {
       this.#lastDeclared = fields.queue;
       if (!asked.passive) watches.declared(fields.queue, asked);
       watches.order(fields.queue)?.declared(asked, fields.messageCount);
+      // The count leaves out what is on its way to a consumer.
+      if (fields.messageCount + fields.consumerCount === 0)
+        watches.receipts(fields.queue)?.seenEmpty(realClock.now());
     } else if (method === QUEUE_DELETE) watches.remove(queue);
     else if (method === CONSUME) this.#addConsumer(fields.consumerTag, queue, asked);
     else if (method === RECOVER) this.#settleUpTo(Infinity, 'requeued');
@@ -250,7 +213,7 @@ export class ChannelTracker {
         this.#removeConsumer(consumerTag);
       }
     });
-    kit.patch(
+    kit.intercept(
       raw,
       'dispatchMessage',
       (dispatch) =>
@@ -323,7 +286,10 @@ export class ChannelTracker {
 
   #close(): void {
     this.session.trackers.delete(this);
-    this.abandon();
+    if (this.#lagging && this.#confirming > 0)
+      this.session.unsettled.add(
+        'publishes that were unconfirmed when their channel closed a moment ago',
+      );
     this.#settleUpTo(Infinity, 'requeued');
     for (const tag of this.#consumers.keys()) this.#removeConsumer(tag);
     this.session.shared.calls.channelClosed(this);

@@ -21,8 +21,6 @@ export const ACK = method(60, 80);
 export const REJECT = method(60, 90);
 export const RECOVER = method(60, 110);
 export const NACK = method(60, 120);
-export const CONFIRM_SELECT = method(85, 10);
-export const TX_SELECT = method(90, 10);
 
 /** A pseudo-queue. The broker adds a suffix to it in the request that it delivers. */
 export const DIRECT_REPLY = 'amq.rabbitmq.reply-to';
@@ -36,6 +34,7 @@ export interface Fields {
   deliveryTag: number;
   prefetchCount: number;
   messageCount: number;
+  consumerCount: number;
   arguments?: Record<string, unknown>;
   redelivered?: boolean;
   requeue?: boolean;
@@ -68,7 +67,6 @@ export interface Frame {
 }
 
 export interface RawChannel extends EventEmitter {
-  connection: RawConnection;
   consumers: Map<string, unknown>;
   accept(frame: Frame): unknown;
   sendImmediately: AnyFunction;
@@ -91,7 +89,6 @@ export interface RawConnection extends EventEmitter {
   channelMax: number;
   expectSocketClose?: boolean;
   freshChannel: AnyFunction;
-  sendMessage: AnyFunction;
 }
 
 /** What `connect` gives. */

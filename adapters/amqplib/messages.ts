@@ -20,6 +20,17 @@ function copiesOf(routingKey: string, { headers }: Properties): number {
   return new Set([routingKey, headers.CC || [], headers.BCC || []].flat()).size - 1;
 }
 
+/** Whether a delivery is the first of a message that was sent to this queue by name. */
+function isReceipt(queue: string | undefined, { fields, properties }: Message): boolean {
+  if (fields.redelivered || fields.exchange !== '' || fields.routingKey !== queue) return false;
+  return !properties.headers?.['x-death'] && offsetOf(properties) === undefined;
+}
+
+/** Only the broker knows which queues such a message reaches. */
+function isRouted(fields: Fields, properties: Properties): boolean {
+  return fields.exchange !== '' || copiesOf(fields.routingKey, properties) > 0;
+}
+
 /** Every send and every receipt of a connection passes through here, with its queue and content. */
 export class Messages {
   constructor(private readonly session: Session) {}
@@ -31,12 +42,27 @@ export class Messages {
     // A server-named queue is some caller's own, and there may be a new one for each reply.
     if (queue !== undefined && !isServerNamed(queue)) watches.add(queue);
     watches.order(queue)?.published(sender, properties);
+    watches.receipts(queue)?.published(content);
     const time = this.timeOf(queue, { fields, properties, content });
     this.#send(queue, content, time);
     for (let left = copiesOf(fields.routingKey, properties); left > 0; left--)
       this.#send(undefined, content, time);
     if (properties.correlationId)
       shared.calls.sent(this.session, sender, queue, fields, properties);
+  }
+
+  mayLag(fields: Fields, properties: Properties): boolean {
+    return isRouted(fields, properties) || this.session.watches.mayLag(fields.routingKey);
+  }
+
+  /** A quorum queue counts a message only once it is on disk, well after the channel has passed it on. */
+  unconfirmed(fields: Fields, properties: Properties): void {
+    const { watches, unsettled } = this.session;
+    const queue = fields.routingKey;
+    if (isRouted(fields, properties))
+      unsettled.add('a recent unconfirmed publish that may be routed to a quorum queue');
+    else if (watches.mayLag(queue))
+      unsettled.add(`a recent unconfirmed publish to "${queue}"`, watches.receipts(queue));
   }
 
   /**
@@ -95,6 +121,7 @@ export class Messages {
       : undefined;
     if (message) watches.order(queue)?.delivered(receiver, message.fields);
     else watches.disorder(queue);
+    if (message && isReceipt(queue, message)) watches.receipts(queue)?.delivered(message.content);
     return channel.receive({
       name: () => (queue === undefined ? 'delivery' : `${message ? 'consume' : 'get'} ${queue}`),
       queue: this.#counting(queue),

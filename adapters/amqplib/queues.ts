@@ -1,31 +1,37 @@
-import type { Channel, Queue, QueueCounts } from '../../src/index.js';
+import { type Channel, type Queue, type QueueCounts, realClock } from '../../src/index.js';
 import { Unread } from './depth.js';
 import { isOrdered, type Order } from './order.js';
 import type { Depth } from './probe.js';
+import type { Receipts } from './receipts.js';
 
 /** Asks the broker through one connection. */
 export type Counter = () => Promise<Depth>;
 
 /** One watch for each queue, however many of an agent's connections use it. */
 export class SharedQueues {
-  readonly #byKey = new Map<string, { queue: Queue; counters: Map<Counter, Order> }>();
+  readonly #byKey = new Map<
+    string,
+    { queue: Queue; receipts: Receipts; counters: Map<Counter, Order> }
+  >();
 
   join(
     channel: Channel,
     options: { name: string; key: string; temporary: boolean },
-    order: Order,
+    { order, receipts: own }: { order: Order; receipts: Receipts },
     counter: Counter,
-  ): { queue: Queue; leave(): void } {
+  ): { queue: Queue; receipts: Receipts; leave(): void } {
     const known = this.#byKey.get(options.key);
     const counters = known?.counters ?? new Map<Counter, Order>();
+    const receipts = known?.receipts ?? own;
+    known?.receipts.absorb(own);
     const queue =
       known?.queue ??
       channel.queue({
         ...options,
-        count: () => countAll(counters),
+        count: () => countAll(counters, receipts),
         ordered: () => isOrdered([...counters.values()]),
       });
-    this.#byKey.set(options.key, { queue, counters: counters.set(counter, order) });
+    this.#byKey.set(options.key, { queue, receipts, counters: counters.set(counter, order) });
     const leave = (): void => {
       if (!counters.delete(counter)) return;
       // What this connection had on its way may be lost, or be overtaken by another's.
@@ -35,12 +41,13 @@ export class SharedQueues {
       this.#byKey.delete(options.key);
       queue.close();
     };
-    return { queue, leave };
+    return { queue, receipts, leave };
   }
 }
 
 /** Each connection has its own traffic to flush, and only its owner sees into an exclusive queue. */
-async function countAll(counters: Map<Counter, Order>): Promise<QueueCounts> {
+async function countAll(counters: Map<Counter, Order>, receipts: Receipts): Promise<QueueCounts> {
+  const askedAt = realClock.now();
   const answers = await Promise.allSettled([...counters.keys()].map((count) => count()));
   const depths = answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : []));
   const failure = answers.find(
@@ -56,5 +63,6 @@ async function countAll(counters: Map<Counter, Order>): Promise<QueueCounts> {
   if (depths.length < answers.length) throw new Unread();
   const pending = Math.max(0, ...depths.map((depth) => depth.pending));
   const consumers = Math.max(0, ...depths.map((depth) => depth.consumers));
+  if (pending === 0) receipts.seenEmpty(askedAt);
   return { pending, consumers, detail: pending > 0 ? `${pending} ready` : undefined };
 }

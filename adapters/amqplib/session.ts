@@ -28,11 +28,6 @@ export interface AmqplibOptions extends AdapterOptions {
   ignoreQueues?: readonly (string | RegExp)[] | undefined;
   /** Stands in for the cluster name, if two brokers share one. Give the same in every process. */
   broker?: string | undefined;
-  /**
-   * With `false`, publisher confirms are never turned on for a plain channel. Once one has published
-   * to anything but a queue that it knows to be classic, `drained()` cannot know. Default: true.
-   */
-  confirms?: boolean | undefined;
   /** Reads the virtual time that a message already carries. Give the same in every process. */
   time?: ((message: TimedMessage) => number | undefined) | undefined;
 }
@@ -105,10 +100,6 @@ export class Session {
     else realClock.after(SETTLE_MS, () => this.#outbox.close());
   }
 
-  get isRabbitMQ(): boolean {
-    return this.model.connection.serverProperties?.product === 'RabbitMQ';
-  }
-
   /** A connection that still works is watched until its last publishes are through. */
   retireIfLost(): void {
     if (this.shared.lost.has(this)) this.retire();
@@ -122,7 +113,7 @@ export class Session {
       this.shared.agent.adapt('amqplib', raw, (own) => new ChannelTracker(this, own, raw));
     });
     for (const slot of connection.channels.slice(1)) if (slot) track(slot.channel);
-    kit.patch(
+    kit.intercept(
       connection,
       'freshChannel',
       (fresh) =>
@@ -161,7 +152,7 @@ export class Session {
   async #identify(): Promise<void> {
     if (this.watches.broker !== undefined) return;
     // Another broker might answer our questions by closing the application's channel.
-    if (!this.isRabbitMQ) {
+    if (this.model.connection.serverProperties?.product !== 'RabbitMQ') {
       throw new Error('only RabbitMQ can be asked');
     }
     const broker = [this.#cluster, await this.probe.vhost()].map(encodeURIComponent).join('/');
@@ -181,7 +172,7 @@ export class Session {
 
   async #countOutbox(): Promise<QueueCounts> {
     await this.#flush();
-    const doubt = this.unsettled.reason ?? [...this.trackers].find((each) => each.doubt)?.doubt;
+    const doubt = this.unsettled.reason;
     if (doubt !== undefined) throw new Error(`it has ${doubt}`);
     return { pending: 0 };
   }

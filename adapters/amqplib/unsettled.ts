@@ -4,20 +4,26 @@ import { realClock } from '../../src/index.js';
 export const SETTLE_MS = 2000;
 const MAX_REASONS = 1000;
 
+interface Doubt {
+  count: number;
+  until: number;
+  proof?: { readonly complete: boolean } | undefined;
+}
+
 /**
  * Changes that a quorum queue may have yet to apply, and for which AMQP has no answer: a requeue, a
- * rejection, and a publish whose channel has closed. Each stays in doubt until its effect is seen,
+ * rejection, and a publish without a confirm. Each stays in doubt until its effect is seen,
  * or has had its time.
  */
 export class Unsettled {
-  readonly #byReason = new Map<string, { count: number; until: number }>();
+  readonly #byReason = new Map<string, Doubt>();
 
-  add(reason: string): void {
+  add(reason: string, proof?: Doubt['proof']): void {
     const now = realClock.now();
     const known = this.#byReason.get(reason);
     const count = known && known.until > now ? known.count + 1 : 1;
     this.#byReason.delete(reason);
-    this.#byReason.set(reason, { count, until: now + SETTLE_MS });
+    this.#byReason.set(reason, { count, until: now + SETTLE_MS, proof });
     if (this.#byReason.size <= MAX_REASONS) return;
     // The newest now outlasts the one that is dropped, so it must not be cleared early.
     this.#byReason.delete(this.#byReason.keys().next().value as string);
@@ -31,9 +37,9 @@ export class Unsettled {
 
   get reason(): string | undefined {
     const now = realClock.now();
-    for (const [reason, { until }] of this.#byReason) {
-      if (until > now) return reason;
-      this.#byReason.delete(reason);
+    for (const [reason, { count, until, proof }] of this.#byReason) {
+      if (until <= now) this.#byReason.delete(reason);
+      else if (!proof?.complete || count === Infinity) return reason;
     }
     return undefined;
   }

@@ -5,6 +5,7 @@ import { DIRECT_REPLY, type Fields } from './library.js';
 import { Order } from './order.js';
 import type { Depth } from './probe.js';
 import type { SharedQueues } from './queues.js';
+import { Receipts } from './receipts.js';
 
 export const MAX_QUEUES = 1000;
 
@@ -20,8 +21,9 @@ interface Watch extends Known {
   autoDelete: boolean;
   uses: number;
   order: Order;
+  receipts: Receipts;
   consumers: Set<Consumer>;
-  shared?: { queue: Queue; leave(): void };
+  shared?: ReturnType<SharedQueues['join']>;
 }
 
 /** The queues that one connection uses. They get their keys once the broker has said who it is. */
@@ -56,6 +58,10 @@ export class Watches {
     return name === undefined ? undefined : this.#byName.get(name)?.order;
   }
 
+  receipts(name: string | undefined): Receipts | undefined {
+    return name === undefined ? undefined : this.#byName.get(name)?.receipts;
+  }
+
   known(name: string): Known {
     return this.#byName.get(name) ?? { kind: undefined, consumers: new Set() };
   }
@@ -64,7 +70,7 @@ export class Watches {
   mayLag(name: string): boolean {
     if (name === '' || isServerNamed(name) || name.startsWith(DIRECT_REPLY)) return false;
     const watch = this.#byName.get(name);
-    return watch ? watch.kind !== 'classic' : !this.ignores(name);
+    return watch ? !watch.receipts.classic : !this.ignores(name);
   }
 
   deadLetters(name: string): boolean {
@@ -77,6 +83,7 @@ export class Watches {
     const watch = this.#byName.get(name);
     if (!watch) return;
     watch.kind = declaredKind(asked);
+    watch.receipts.classic = watch.kind === 'classic';
     watch.deadLetters = asked.arguments?.['x-dead-letter-exchange'] !== undefined;
   }
 
@@ -107,6 +114,7 @@ export class Watches {
       deadLetters: false,
       uses: 0,
       order: new Order(),
+      receipts: new Receipts(),
       consumers: new Set(),
     };
     this.#byName.set(name, watch);
@@ -151,7 +159,7 @@ export class Watches {
   #share(name: string, watch: Watch): void {
     if (this.broker === undefined || watch.shared) return;
     const options = { name, key: this.keyOf(name), temporary: watch.temporary };
-    watch.shared = this.shared.join(this.channel, options, watch.order, async () => {
+    watch.shared = this.shared.join(this.channel, options, watch, async () => {
       const { uses } = watch;
       const depth = await this.survey(name);
       // The broker logs each refusal. The next use of the queue watches it again.
@@ -159,6 +167,7 @@ export class Watches {
       if (depth.absent && unused && this.#byName.get(name) === watch) this.remove(name);
       return depth;
     });
+    watch.receipts = watch.shared.receipts;
     for (const consumer of watch.consumers) {
       consumer.undo = watch.shared.queue.consume(consumer.slots);
     }

@@ -12,7 +12,21 @@ const ofType = (type: string) => ({ durable: true, arguments: { 'x-queue-type': 
 const from = (offset: unknown) => ({ arguments: { 'x-stream-offset': offset } });
 const methodOf = (frame: Buffer) =>
   frame[0] === 1 ? `${frame.readUInt16BE(7)}.${frame.readUInt16BE(9)}` : '';
-const [CONFIRM_SELECT, BASIC_ACK, CHANNEL_CLOSE] = ['85.10', '60.80', '20.40'];
+const [CONFIRM_SELECT, BASIC_PUBLISH, BASIC_ACK, CHANNEL_CLOSE] = [
+  '85.10',
+  '60.40',
+  '60.80',
+  '20.40',
+];
+const [HEADER, BODY] = [2, 3];
+/** This is a little less than the settling wait. */
+const QUICK_MS = 1900;
+
+async function timed(work: () => Promise<unknown>) {
+  const start = performance.now();
+  await work();
+  return performance.now() - start;
+}
 
 type Edit = (frame: Buffer, pass: (frame: Buffer) => void) => void;
 const unchanged: Edit = (frame, pass) => pass(frame);
@@ -96,17 +110,18 @@ describeWith('amqplib and the types of queue', () => {
               ? void stored.opened.then(() => pass(frame))
               : pass(frame),
         });
-        const { channel } = await join('far', url);
+        const channel = await (await join('far', url)).connection.createConfirmChannel();
         await counter(channel, name);
         channel.publish(exchange, name, body);
-        await busyWith(/yet to confirm/);
+        await busyWith(/publisher confirm/);
         stored.open();
         await drained();
       },
     );
 
     it('follows a stream to its end, for each consumer', async () => {
-      const { channel, join, queue, drained, busyWith } = await scene(library);
+      const { connection, join, queue, drained, busyWith } = await scene(library);
+      const channel = await connection.createConfirmChannel();
       const name = await queue(ofType('stream'));
       await channel.assertQueue(name, ofType('stream'));
       await drained();
@@ -122,32 +137,95 @@ describeWith('amqplib and the types of queue', () => {
     });
   });
 
-  it.each(['by name', 'through an exchange', 'with confirms'])(
-    'waits for a quorum queue that neither agent declared, %s',
-    async (way) => {
-      const { join, admin, queue, drained } = await scene('amqplib');
-      const name = await queue(ofType('quorum'));
-      await admin.bindQueue(name, 'amq.direct', name);
-      const fast = { noDelay: true };
-      const { connection } = await join('producer', undefined, fast);
-      const seen = await counter((await join('worker', undefined, fast)).channel, name);
-      const channel = await (way === 'with confirms'
-        ? connection.createConfirmChannel()
-        : connection.createChannel());
-      const acks = vi.fn();
-      for (let round = 1; round <= 4; round++) {
-        for (let i = 0; i < 40; i++)
-          channel.publish(way === 'by name' ? '' : 'amq.direct', name, body);
-        if (round === 1) channel.on('ack', acks);
-        await drained();
-        expect(seen.count).toBe(round * 40);
-      }
-      expect(acks.mock.calls.length > 0).toBe(way === 'with confirms');
-    },
-  );
+  it.each(LIBRARIES)('is quick once each plain publish has a receipt, with %s', async (library) => {
+    const { agent, channel, queue, drained } = await scene(library);
+    const name = await queue(ofType('quorum'));
+    await channel.assertQueue(name, ofType('quorum'));
+    const seen = await counter(channel, name);
+    const methods: string[] = [];
+    const url = await startEditor({
+      up: (frame, pass) => {
+        methods.push(methodOf(frame));
+        pass(frame);
+      },
+    });
+    const second = instrumentAmqplib(agent, await load(library).connect(url, { noDelay: true }));
+    onTestFinished(() => second.close());
+    const sender = await second.createChannel();
+    await drained();
+    for (let round = 1; round <= 3; round++) {
+      for (let i = 0; i < 20; i++) sender.sendToQueue(name, body);
+      expect(await timed(drained)).toBeLessThan(QUICK_MS);
+      expect(seen.count).toBe(round * 20);
+    }
+    expect(methods).not.toContain(CONFIRM_SELECT);
+  });
+
+  it('takes no other message for the receipt of a publish that the broker has yet to count', async () => {
+    const { admin, join, queue, ready, coordinator } = await scene('amqplib');
+    // The publishes of these agents never arrive, so whatever they receive is someone else's.
+    const url = await startEditor({
+      up: (frame, pass) => {
+        if (methodOf(frame) !== BASIC_PUBLISH && frame[0] !== HEADER && frame[0] !== BODY)
+          pass(frame);
+      },
+    });
+    const put = (name: string, content = body) => {
+      admin.sendToQueue(name, content);
+      return ready(name, 1);
+    };
+    const cases: Record<
+      string,
+      (name: string, look: () => Promise<unknown>, channel) => Promise<unknown>
+    > = {
+      backlog: (name, look) => put(name).then(look),
+      stranger: (name, look) => look().then(() => put(name, Buffer.from('else'))),
+      exchange: async (name, look) => {
+        await look();
+        await admin.bindQueue(name, 'amq.direct', name);
+        admin.publish('amq.direct', name, body);
+      },
+      redelivery: async (name, look) => {
+        await put(name);
+        const message = await admin.get(name);
+        await look();
+        admin.nack(message);
+      },
+      surplus: async (name, look, channel) => {
+        await look();
+        await put(name);
+        const seen = await counter(channel, name);
+        await until(() => seen.count === 1);
+        return 'consumed';
+      },
+    };
+    const run = async ([service, prepare]) => {
+      const [name, { channel }] = await Promise.all([queue(ofType('quorum')), join(service, url)]);
+      const state = await prepare(name, () => channel.assertQueue(name, ofType('quorum')), channel);
+      channel.sendToQueue(name, body);
+      const done = timed(() =>
+        coordinator.drained({ services: [service], signal: AbortSignal.timeout(10_000) }),
+      );
+      if (state !== 'consumed') await counter(channel, name);
+      expect.soft(await done, service).toBeGreaterThan(QUICK_MS);
+    };
+    await Promise.all(Object.entries(cases).map(run));
+  });
+
+  it('does not wait for a queue that any of its connections declared as classic', async () => {
+    const { agent, channel, join, queue, drained } = await scene('amqplib');
+    const name = await queue(ofType('classic'));
+    await channel.assertQueue(name, ofType('classic'));
+    await counter((await join('worker')).channel, name);
+    const second = instrumentAmqplib(agent, await load('amqplib').connect(SERVERS.rabbitmq));
+    onTestFinished(() => second.close());
+    (await second.createChannel()).sendToQueue(name, body);
+    expect(await timed(drained)).toBeLessThan(QUICK_MS);
+  });
 
   it('tells a stream that it never saw declared by its deliveries', async () => {
-    const { channel, join, queue, drained, busyWith } = await scene('amqplib');
+    const { connection, join, queue, drained, busyWith } = await scene('amqplib');
+    const channel = await connection.createConfirmChannel();
     const name = await queue(ofType('stream'));
     const seen = await counter((await join('worker')).channel, name);
     await busyWith(/does not count its consumer/);
@@ -163,7 +241,8 @@ describeWith('amqplib and the types of queue', () => {
   });
 
   it('does not take a queue for a stream because of a forwarded header', async () => {
-    const { channel, queue, drained } = await scene('amqplib');
+    const { connection, queue, drained } = await scene('amqplib');
+    const channel = await connection.createConfirmChannel();
     const name = await queue(ofType('quorum'));
     const seen = await counter(channel, name);
     channel.sendToQueue(name, body, { headers: { 'x-stream-offset': 7 } });
@@ -173,8 +252,9 @@ describeWith('amqplib and the types of queue', () => {
 
   it('waits for a requeue to come back from a quorum queue', async () => {
     const { join, queue, drained } = await scene('amqplib');
-    const { channel } = await join('worker', undefined, { noDelay: true });
+    const { channel } = await join('worker');
     const name = await queue(ofType('quorum'));
+    await channel.assertQueue(name, ofType('quorum'));
     let runs = 0;
     await channel.consume(name, (message) => {
       if (message) ++runs % 10 ? channel.nack(message) : channel.ack(message);
@@ -186,59 +266,20 @@ describeWith('amqplib and the types of queue', () => {
     }
   });
 
-  it('says what it cannot be told: a rejection, and a publish whose channel has closed', async () => {
-    const { channel, join, queue, drained, busyWith } = await scene('amqplib');
+  it('says what it cannot be told: a rejection, a routed publish, and a lost confirm', async () => {
+    const { channel, join, queue, busyWith } = await scene('amqplib');
     const name = await queue(ofType('quorum'));
     await channel.consume(name, (message) => message && channel.reject(message, false));
     const url = await startEditor({
       down: (frame, pass) => methodOf(frame) === BASIC_ACK || pass(frame),
     });
     const far = await join('far', url);
-    far.channel.sendToQueue(name, body);
-    await far.channel.close();
+    const confirming = await far.connection.createConfirmChannel();
+    confirming.sendToQueue(name, body);
+    await confirming.close();
     await far.connection.close();
-    await busyWith(
-      /unconfirmed when their channel closed.*rejected from|rejected from.*unconfirmed when/,
-    );
-    await drained();
-  });
-
-  it.each([true, false])(
-    'leaves a channel alone while its queues are known to be classic (confirms: %s)',
-    async (confirms) => {
-      const { join, queue, drained, busyWith } = await scene('amqplib', { confirms });
-      const methods: string[] = [];
-      const url = await startEditor({
-        up: (frame, pass) => {
-          methods.push(methodOf(frame));
-          pass(frame);
-        },
-      });
-      const { channel } = await join('far', url);
-      const [classic, quorum] = [await queue(ofType('classic')), await queue(ofType('quorum'))];
-      await channel.assertQueue(classic, ofType('classic'));
-      for (const name of [classic, quorum]) await counter(channel, name);
-      channel.sendToQueue(classic, body);
-      await drained();
-      expect(methods).not.toContain(CONFIRM_SELECT);
-      channel.sendToQueue(quorum, body);
-      await (confirms ? drained() : busyWith(/publishes without confirms/));
-      expect(methods.includes(CONFIRM_SELECT)).toBe(confirms);
-    },
-  );
-
-  it('keeps its confirms to itself after the agent has closed, and hands them over when asked', async () => {
-    const { agent, channel, queue, ready } = await scene('amqplib');
-    const name = await queue(ofType('quorum'));
-    const tags: number[] = [];
-    for (let i = 0; i < 3; i++) channel.sendToQueue(name, body);
-    channel.on('ack', ({ deliveryTag }) => tags.push(deliveryTag));
-    await channel.rpc((85 << 16) + 10, { nowait: false }, (85 << 16) + 11);
-    await agent.close();
-    channel.sendToQueue(name, body);
-    await ready(name, 4);
-    await until(() => tags.length > 0);
-    expect(tags).toEqual([1]);
+    (await join('router')).channel.publish('amq.direct', name, body);
+    await busyWith(/(?=.*unconfirmed when their channel closed)(?=.*rejected from)(?=.*routed to)/);
   });
 
   it('says that a passive declare is refused, once, and goes on with the other queues', async () => {
@@ -253,6 +294,7 @@ describeWith('amqplib and the types of queue', () => {
     const url = await startEditor({ down: refusing((name) => refused.push(name)) });
     const connection = instrumentAmqplib(agent, await load('amqplib').connect(url));
     onTestFinished(() => connection.close());
+    await until(() => refused.length > 0);
     const errors = vi.fn();
     const channel = (await connection.on('error', errors).createChannel()).on('error', errors);
     const [allowed, ...forbidden] = [await queue(), uniqueName('a'), uniqueName('b')];

@@ -15,7 +15,7 @@ export const body = Buffer.from('same');
 export async function scene(library: string, options = {}) {
   const amqp = load(library);
   const { coordinator, heard } = await startCoordinator();
-  const plain = await amqp.connect(SERVERS.rabbitmq);
+  const plain = await amqp.connect(SERVERS.rabbitmq, { noDelay: true });
   const admin = await plain.createChannel();
   const queues: string[] = [];
   onTestFinished(async () => {
@@ -28,7 +28,11 @@ export async function scene(library: string, options = {}) {
     await admin.assertQueue(name, { durable: false, ...settings });
     return name;
   };
-  const join = async (service: string, url = SERVERS.rabbitmq, socketOptions = {}) => {
+  const join = async (
+    service: string,
+    url = SERVERS.rabbitmq,
+    socketOptions = { noDelay: true },
+  ) => {
     const { agent } = startAgent({ service, coordinator: coordinator.url, suspectAfterMs: 100 });
     await agent.ready;
     const connection = instrumentAmqplib(agent, await amqp.connect(url, socketOptions), options);

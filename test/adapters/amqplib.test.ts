@@ -76,6 +76,7 @@ describeWith('amqplib', () => {
     ])('keeps deliveries active until %s', async (_, settle) => {
       const { channel, queue, drained, busyWith } = await scene(library);
       const name = await queue();
+      await channel.assertQueue(name, { durable: false });
       const got = [];
       await channel.consume(name, (message) => got.push(message));
       for (let i = 0; i < 3; i++) channel.sendToQueue(name, body);
@@ -88,6 +89,7 @@ describeWith('amqplib', () => {
     it('counts a get until it is rejected, or its channel closes', async () => {
       const { channel, connection, queue, drained, busyWith } = await scene(library);
       const name = await queue();
+      await channel.assertQueue(name, { durable: false });
       const confirming = await connection.createConfirmChannel();
       await promisify(confirming.sendToQueue).call(confirming, name, body, {});
       await confirming.get(name);

@@ -50,7 +50,7 @@ describeWith('the time of a queued message', () => {
       channel.sendToQueue(name, Buffer.from('3'), { headers: { at: 3 } });
       await ready(name, 1);
       await past(coordinator, 2);
-      await expect(past(coordinator, 10, 300)).rejects.toThrow();
+      await expect(past(coordinator, 10, 150)).rejects.toThrow();
       await channel.consume(name, (message) => {
         if (message) message.fields.redelivered ? channel.ack(message) : channel.nack(message);
       });
@@ -64,7 +64,7 @@ describeWith('the time of a queued message', () => {
     const stamps = stampsOf(all.agent);
     const connection = instrumentAmqplib(
       all.agent,
-      await load('amqplib').connect(SERVERS.rabbitmq),
+      await load('amqplib').connect(SERVERS.rabbitmq, { noDelay: true }),
       { time },
     );
     onTestFinished(() => connection.close());
@@ -109,7 +109,7 @@ describeWith('the time of a queued message', () => {
       agent.variable('clock', 20);
       await instrumentBullmq(agent, plain.queue(), { time }).add('a', { at: 3 });
       await past(coordinator, 2);
-      await expect(past(coordinator, 10, 300)).rejects.toThrow();
+      await expect(past(coordinator, 10, 150)).rejects.toThrow();
       instrumentBullmq(
         agent,
         plain.worker(async () => {}),
