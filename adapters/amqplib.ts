@@ -49,7 +49,13 @@ export function instrumentAmqplib<T extends { createChannel: AnyFunction; close:
   return connection;
 }
 
-function checkOptions({ broker, ignoreQueues = [] }: AmqplibOptions): void {
+function checkOptions({ broker, ignoreQueues = [], time }: AmqplibOptions): void {
+  expectArgument(
+    time === undefined || typeof time === 'function',
+    CALLER,
+    'time to be a function',
+    time,
+  );
   expectArgument(
     broker === undefined || (typeof broker === 'string' && broker !== ''),
     CALLER,

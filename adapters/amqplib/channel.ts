@@ -1,5 +1,13 @@
-import type { AdapterKit, AnyFunction, Hold, Resource, Task } from '../../src/index.js';
+import {
+  type AdapterKit,
+  type AnyFunction,
+  type Hold,
+  type Resource,
+  realClock,
+  type Task,
+} from '../../src/index.js';
 import { flushChannel } from './flush.js';
+import { offsetOf, type Reader, STREAM_OFFSET } from './kinds.js';
 import {
   ACK,
   CONSUME,
@@ -19,10 +27,12 @@ import {
   REJECT,
 } from './library.js';
 import { onCall } from './on-call.js';
+import { isProbe } from './probe.js';
 import { runConsumer } from './run-consumer.js';
 import type { Session } from './session.js';
 
 interface Consumer {
+  reader: Reader;
   queue: string;
   noAck: boolean;
   /** The prefetch limits that its deliveries count against. */
@@ -30,11 +40,14 @@ interface Consumer {
   undo: (() => void)[];
 }
 
+type Fate = 'done' | 'requeued' | 'rejected';
+
 interface Unacked {
   task: Task;
   holds: Hold[];
   queue: string;
   content?: Buffer;
+  time?: number | undefined;
   requeued?: boolean;
   consumer?: Consumer;
 }
@@ -49,6 +62,10 @@ export class ChannelTracker {
   #channelLimit: Resource | undefined;
   #lastDeclared = '';
   #unflushed = false;
+  /** The application's own confirms that are still to come. */
+  #confirming = 0;
+  /** It has published to a queue that may count a message late. */
+  #lagging = false;
 
   constructor(
     private readonly session: Session,
@@ -87,19 +104,23 @@ export class ChannelTracker {
     onCall(kit, raw, 'sendMessage', (fields: Fields, properties: Properties, content: Buffer) => {
       this.#unflushed = true;
       session.messages.sent(this, fields, properties, content);
+      if (raw.waitForConfirms) this.#lagging ||= session.messages.mayLag(fields, properties);
+      else session.messages.unconfirmed(fields, properties);
     });
     onCall(kit, raw, 'sendImmediately', (method: number, fields: Fields) => {
       if (method !== ACK && method !== NACK && method !== REJECT) return;
       this.#unflushed = true;
-      const requeue = method !== ACK && fields.requeue === true;
-      if (fields.multiple) this.#settleUpTo(fields.deliveryTag || Infinity, requeue);
-      else this.#settle(fields.deliveryTag, requeue);
+      const fate = method === ACK ? 'done' : fields.requeue ? 'requeued' : 'rejected';
+      if (fields.multiple) this.#settleUpTo(fields.deliveryTag || Infinity, fate);
+      else this.#settle(fields.deliveryTag, fate);
     });
     // The library calls each of these once: on an ack, a nack, or the channel's closing.
-    kit.patch(raw, 'pushConfirmCallback', (push) => (callback?: AnyFunction): unknown => {
+    kit.intercept(raw, 'pushConfirmCallback', (push) => (callback?: AnyFunction): unknown => {
       const wait = session.channel.call({ label: 'publisher confirm' });
       const bound = typeof callback === 'function' ? kit.bind(callback) : callback;
+      this.#confirming += 1;
       return push.call(raw, (...args: unknown[]): unknown => {
+        this.#confirming -= 1;
         try {
           return bound ? bound(...args) : undefined;
         } finally {
@@ -111,9 +132,9 @@ export class ChannelTracker {
 
   #watchRequests(): void {
     const answered = this.kit.guard((method: number, asked: Fields, answer: Frame) => {
-      if (!this.kit.closed) this.#answered(method, asked, answer);
+      if (!this.kit.closed && !isProbe(this.raw)) this.#answered(method, asked, answer);
     });
-    this.kit.patch(
+    this.kit.intercept(
       this.raw,
       'sendOrEnqueue',
       (send) =>
@@ -137,11 +158,14 @@ export class ChannelTracker {
     const queue = asked.queue || this.#lastDeclared;
     if (method === QUEUE_DECLARE) {
       this.#lastDeclared = fields.queue;
-      if (!asked.passive) watches.add(fields.queue, asked);
+      if (!asked.passive) watches.declared(fields.queue, asked);
       watches.order(fields.queue)?.declared(asked, fields.messageCount);
+      // The count leaves out what is on its way to a consumer.
+      if (fields.messageCount + fields.consumerCount === 0)
+        watches.receipts(fields.queue)?.seenEmpty(realClock.now());
     } else if (method === QUEUE_DELETE) watches.remove(queue);
-    else if (method === CONSUME) this.#addConsumer(fields.consumerTag, queue, asked.noAck === true);
-    else if (method === RECOVER) this.#settleUpTo(Infinity, true);
+    else if (method === CONSUME) this.#addConsumer(fields.consumerTag, queue, asked);
+    else if (method === RECOVER) this.#settleUpTo(Infinity, 'requeued');
     else if (method === QOS) {
       // RabbitMQ lifts the channel's limit when it is given one for consumers.
       this.#channelPrefetch = asked.global ? asked.prefetchCount : 0;
@@ -149,13 +173,14 @@ export class ChannelTracker {
     } else if (method === GET) {
       watches.add(queue);
       if (id !== GET_OK) return;
+      if (fields.redelivered) messages.redelivered(queue);
       const task = messages.received(this, queue);
       if (asked.noAck) task.end();
       else this.#unacked.set(fields.deliveryTag, { task, holds: [], queue });
     }
   }
 
-  #addConsumer(tag: string, queue: string, noAck: boolean): void {
+  #addConsumer(tag: string, queue: string, { noAck = false, arguments: given = {} }: Fields): void {
     const { shared, options, watches } = this.session;
     const limit = (name: string, capacity: number | (() => number)): Resource =>
       shared.agent.resource({ name, capacity, kind: 'prefetch', relevant: options.relevant });
@@ -168,8 +193,10 @@ export class ChannelTracker {
       );
       limits.push(this.#channelLimit);
     }
-    const undo = [watches.consume(queue, limits[0]), shared.calls.consume(queue)];
-    this.#consumers.set(tag, { queue, noAck, limits, undo });
+    const reader: Reader = { filtered: given['x-stream-filter'] !== undefined };
+    const undo = [watches.consume(queue, limits[0], reader), shared.calls.consume(queue)];
+    if (given[STREAM_OFFSET] !== undefined) watches.markStream(queue);
+    this.#consumers.set(tag, { reader, queue, noAck, limits, undo });
   }
 
   #watchDeliveries(): void {
@@ -177,6 +204,7 @@ export class ChannelTracker {
     onCall(kit, raw, 'unregisterConsumer', (tag: string) => this.#removeConsumer(tag));
     let arrived: Task | undefined;
     const arrive = kit.guard(({ consumerTag }: Fields, message: Message | null) => {
+      if (isProbe(raw)) return;
       const consumer = this.#consumers.get(consumerTag);
       if (message) arrived = this.#arrive(consumer, message);
       else if (consumer) {
@@ -185,7 +213,7 @@ export class ChannelTracker {
         this.#removeConsumer(consumerTag);
       }
     });
-    kit.patch(
+    kit.intercept(
       raw,
       'dispatchMessage',
       (dispatch) =>
@@ -206,7 +234,11 @@ export class ChannelTracker {
   }
 
   #arrive(consumer: Consumer | undefined, message: Message): Task {
-    const task = this.session.messages.received(this, consumer?.queue, message);
+    const { messages } = this.session;
+    if (consumer) consumer.reader.offset = offsetOf(message.properties);
+    if (consumer && message.fields.redelivered) messages.redelivered(consumer.queue);
+    const time = messages.timeOf(consumer?.queue, message);
+    const task = messages.received(this, consumer?.queue, message, time);
     if (consumer && !consumer.noAck) {
       const holds = consumer.limits.map((limit) => task.hold(limit, { manual: true }));
       this.#unacked.set(message.fields.deliveryTag, {
@@ -215,6 +247,7 @@ export class ChannelTracker {
         consumer,
         queue: consumer.queue,
         content: message.content,
+        time,
       });
     }
     return task;
@@ -230,29 +263,34 @@ export class ChannelTracker {
   }
 
   #requeue(held: Unacked): void {
-    if (!held.requeued) this.session.messages.requeued(held.queue, held.content);
+    if (!held.requeued) this.session.messages.requeued(held.queue, held.content, held.time);
     held.requeued = true;
   }
 
-  #settle(tag: number, requeue = false): void {
+  #settle(tag: number, fate: Fate = 'done'): void {
     const held = this.#unacked.get(tag);
     if (!held) return;
     this.#unacked.delete(tag);
-    if (requeue) this.#requeue(held);
+    if (fate === 'requeued') this.#requeue(held);
+    else if (fate === 'rejected') this.session.messages.rejected(held.queue);
     for (const hold of held.holds) hold.release();
     held.task.end();
   }
 
-  #settleUpTo(last: number, requeue: boolean): void {
+  #settleUpTo(last: number, fate: Fate): void {
     for (const tag of this.#unacked.keys()) {
       if (tag > last) return;
-      this.#settle(tag, requeue);
+      this.#settle(tag, fate);
     }
   }
 
   #close(): void {
     this.session.trackers.delete(this);
-    this.#settleUpTo(Infinity, true);
+    if (this.#lagging && this.#confirming > 0)
+      this.session.unsettled.add(
+        'publishes that were unconfirmed when their channel closed a moment ago',
+      );
+    this.#settleUpTo(Infinity, 'requeued');
     for (const tag of this.#consumers.keys()) this.#removeConsumer(tag);
     this.session.shared.calls.channelClosed(this);
   }

@@ -34,11 +34,13 @@ export interface Fields {
   deliveryTag: number;
   prefetchCount: number;
   messageCount: number;
+  consumerCount: number;
   arguments?: Record<string, unknown>;
   redelivered?: boolean;
   requeue?: boolean;
   multiple?: boolean;
   passive?: boolean;
+  durable?: boolean;
   exclusive?: boolean;
   autoDelete?: boolean;
   noAck?: boolean;
@@ -74,12 +76,17 @@ export interface RawChannel extends EventEmitter {
   dispatchMessage: AnyFunction;
   unregisterConsumer: AnyFunction;
   checkQueue: AnyFunction;
+  prefetch: AnyFunction;
+  consume: AnyFunction;
+  /** Only a confirm channel has it. */
+  waitForConfirms?: AnyFunction;
   close: AnyFunction;
 }
 
 export interface RawConnection extends EventEmitter {
   serverProperties?: { product?: string; cluster_name?: string };
   channels: ({ channel: RawChannel } | null)[];
+  channelMax: number;
   expectSocketClose?: boolean;
   freshChannel: AnyFunction;
 }

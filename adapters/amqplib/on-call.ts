@@ -8,7 +8,7 @@ export function onCall<K extends string>(
   note: AnyFunction,
 ): void {
   const guarded = kit.guard(note);
-  kit.patch(
+  kit.intercept(
     target,
     method,
     (original) =>
