@@ -26,6 +26,9 @@ interface Message {
   response: { statusCode: number; headers: unknown };
 }
 
+/** How a handler hears of a failure, before undici 8 and since. */
+const ERROR_METHODS = ['onError', 'onResponseError'];
+
 /** Enough to get from here, through the channel and undici's dispatch, to what called that. */
 const DISPATCH_DEPTH = 20;
 
@@ -96,13 +99,14 @@ export function watchUndiciRequests(observer: TransportObserver): () => void {
     const rival = take(handler);
     rival?.hop.finish();
     const valid = typeof options.path === 'string' && typeof options.method === 'string';
-    if (rival || !valid || leavesHttp(options) || !('onError' in handler)) return;
+    const onError = ERROR_METHODS.find((name) => name in handler);
+    if (rival || !valid || leavesHttp(options) || !onError) return;
     const hop = newHop(options, limit.authority);
     hop.limits = [limit];
     observer.began(hop);
     // A request that fails in the queue is published nowhere.
     const failed = observer.guard(() => take(handler)?.hop.finish());
-    const entry: Dispatched = { hop, unwatch: watchMethod(handler, 'onError', failed) };
+    const entry: Dispatched = { hop, unwatch: watchMethod(handler, onError, failed) };
     dispatched.set(handler, entry);
     if (observer.breaks()) {
       hop.abort = (error) => {

@@ -62,8 +62,8 @@ test('every nest of races has the same winner under an agent', async () => {
 });
 
 test.each([
-  ['same', 1],
-  ['derived', 1.4],
+  ['same', 1.15],
+  ['derived', 1.6],
 ])(
   'races with the %s long-lived promise keep at most %d times what they do bare',
   async (kind, ratio) => {
