@@ -39,7 +39,10 @@ export interface Contents {
   body?: (() => unknown) | undefined;
   /** What both ends can see alike, such as its bytes, or a method and path. Only a hash of it leaves. */
   content?: (() => string | Uint8Array | undefined) | undefined;
-  /** Its virtual time, if the application has one. Give the same at both ends. */
+  /**
+   * Its virtual time, if the application has one. Give the same at both ends. Without one, virtual time
+   * is unknown while it is under way. For a call or a request it may be a getter, which learns it late.
+   */
   time?: number | undefined;
 }
 
@@ -75,6 +78,8 @@ export interface ReceiveOptions extends MessageOptions {
   aliases?: (() => readonly CallAlias[]) | undefined;
   /** True once the caller no longer depends on this task. It must never turn false again. */
   answered?: (() => boolean) | undefined;
+  /** True while its caller has left and the application has yet to answer. `drained()` then says so. */
+  abandoned?: (() => boolean) | undefined;
   /** It has arrived, but counts as received only at `task.received()`, as after body parsing. */
   deferred?: boolean | undefined;
   /** A snapshot has taken note of this task. Until then, `answered` can stand in for `task.respond`. */
@@ -187,4 +192,6 @@ export interface Channel {
   listen(address: string): void;
   /** True while a snapshot is under way. Work that only serves `capture` can be skipped otherwise. */
   readonly recording: boolean;
+  /** True once the agent has a variable. Until then, no snapshot depends on the exact turn of a send. */
+  readonly hasState: boolean;
 }

@@ -3,6 +3,8 @@ import type { CallOptions } from './channel-api.js';
 import { contextIn } from './context.js';
 import type { Subject } from './ledger/entry.js';
 import { attempt, bound, type Label } from './ledger/ledger.js';
+import { timeOf } from './ledger/stamps.js';
+import type { Carried } from './ledger/time-answer.js';
 import type { TrackedChannel } from './tracked-channel.js';
 import { TrackedWait } from './tracked-wait.js';
 
@@ -38,6 +40,13 @@ export class TrackedCall extends TrackedWait {
     return bound(this.given, 'label');
   }
 
+  /** It is asked of a call that has ended only if its request may still arrive. */
+  carried(): Carried | undefined {
+    if (!this.on.recordsCalls) return undefined;
+    const state = this.ended ? 'given up a moment ago' : 'awaiting its answer';
+    return { name: this.label, time: timeOf(this.given), state };
+  }
+
   subject(): Subject {
     const { given } = this;
     return {
@@ -46,7 +55,9 @@ export class TrackedCall extends TrackedWait {
       name: this.label,
       body: bound(given, 'body'),
       content: bound(given, 'content'),
-      time: given.time,
+      get time(): number | undefined {
+        return timeOf(given);
+      },
       id: () => this.lastLink?.key(),
       address: () => this.lastLink?.address?.(),
       answered: () => this.lastLink?.answered?.() === true,
@@ -81,7 +92,7 @@ export class TrackedCall extends TrackedWait {
     if (this.ended) return;
     super.end();
     const { on } = this;
-    on.callEnded();
+    on.callEnded(timeOf(this.given));
     if (on.recordsCalls && (!fulfilled || on.recording) && this.record(fulfilled, outcome)) return;
     this.given = OVER;
     this.lastLink = undefined;
@@ -92,7 +103,7 @@ export class TrackedCall extends TrackedWait {
     // An error status is a response too. A failure is when the application gets none.
     const answered = fulfilled || attempt(() => this.lastLink?.answered?.()) === true;
     const abandoned = !answered && this.lastLink !== undefined;
-    if (abandoned) this.on.abandoned.add(this);
+    if (abandoned) this.on.abandon(this);
     // Read once, however many snapshots are under way.
     let replied: { body: unknown } | undefined;
     const reply = (): unknown => {

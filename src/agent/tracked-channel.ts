@@ -20,7 +20,7 @@ import { outsideTasks } from './context.js';
 import { ChannelRecord, LaneRecord } from './ledger/channel.js';
 import type { Subject } from './ledger/entry.js';
 import { membersOf } from './ledger/few.js';
-import { bound, type Ledger } from './ledger/ledger.js';
+import { ABANDONED_MAX, ABANDONED_MS, bound, type Ledger } from './ledger/ledger.js';
 import type { Recorder } from './ledger/recorder.js';
 import { isExport } from './telemetry.js';
 import { TrackedCall } from './tracked-call.js';
@@ -33,9 +33,6 @@ const sendArguments = new Arguments('channel.send');
 const receiveArguments = new Arguments('channel.receive');
 const listenArguments = new Arguments('channel.listen');
 
-/** A request can outlive its call by as long as the network takes, which this is meant to exceed. */
-const ABANDONED_MS = 2000;
-const ABANDONED_MAX = 1000;
 const SETTLED: Sent = { settle: () => undefined };
 
 function checkMessage({ time, queue, lane }: MessageOptions, check: Arguments): void {
@@ -72,6 +69,10 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     return this.ledger.recorders.size > 0;
   }
 
+  get hasState(): boolean {
+    return this.ledger.variables.size > 0;
+  }
+
   call(options: CallOptions): Wait {
     callArguments.label('options.label', options?.label);
     if (isUntraced() && isExport(bound(options, 'label'))) {
@@ -85,9 +86,21 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     return new TrackedCall(this, options).configure(options);
   }
 
-  callEnded(): void {
+  /** The call has failed, and its request may still arrive. */
+  abandon(call: TrackedCall): void {
+    this.abandoned.add(call);
+    this.ledger.abandoned.add(call);
+  }
+
+  callEnded(time: number | undefined): void {
+    if (this.recordsCalls) this.ledger.ended.count('received', time);
     this.pending -= 1;
     this.version = this.ledger.tick();
+  }
+
+  stampOn(lane: LaneRecord, end: 'sent' | 'received', time: number | undefined): void {
+    this.stamp(end, time);
+    if (lane instanceof TrackedQueue) lane.stamps.count(end, time);
   }
 
   send(options: SendOptions = {}): Sent {
@@ -102,7 +115,7 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     const lane = this.#laneOf(options);
     const ordinal = lane.next('sent');
     this.countSent();
-    if (time !== undefined) this.stamp('sent', time);
+    this.stampOn(lane, 'sent', time);
     if (!unconfirmed && !this.recording) return SETTLED;
 
     const settled = (): boolean => !this.#unconfirmed.has(subject);
@@ -127,6 +140,8 @@ export class TrackedChannel extends ChannelRecord implements Channel {
       settle: (accepted) => {
         if (!this.#unconfirmed.delete(subject)) return;
         if (!accepted) log('fail');
+        // A message that the broker refused will have no receipt, and must not hold virtual time back.
+        if (!accepted && this.options.delivery === 'queued') this.stampOn(lane, 'received', time);
         for (const recorder of this.ledger.recorders) recorder.over(subject);
       },
     };
@@ -205,7 +220,10 @@ export function* survey(
   }
   yield* calls(ledger.looseWaits);
   for (const task of ledger.tasks) {
-    if (task instanceof TrackedHandler && task.underWay) recorder.found(task, () => task.subject());
+    if (task instanceof TrackedHandler && !task.ended) {
+      recorder.handling(task.carried());
+      if (task.underWay) recorder.found(task, () => task.subject());
+    }
     yield;
     if (task.waits) yield* calls(membersOf(task.waits));
   }

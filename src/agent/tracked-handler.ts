@@ -7,7 +7,9 @@ import type { LaneRecord } from './ledger/channel.js';
 import type { Body, Subject } from './ledger/entry.js';
 import { attempt, bound, type Label } from './ledger/ledger.js';
 import { ResourceRecord } from './ledger/resource.js';
+import { timeOf } from './ledger/stamps.js';
 import type { TaskRecord } from './ledger/task.js';
+import type { Carried } from './ledger/time-answer.js';
 import { NativePromise } from './native-promise.js';
 import type { TrackedChannel } from './tracked-channel.js';
 import { NO_HOLD, TrackedHold } from './tracked-hold.js';
@@ -93,6 +95,12 @@ export class TrackedHandler extends TrackedTask implements Task {
     return this.lane !== undefined || !(this.responded || attempt(bound(this.options, 'answered')));
   }
 
+  carried(): Carried | undefined {
+    if (this.ended) return undefined;
+    const { name, options } = this;
+    return { name, time: timeOf(options), state: 'being handled', queue: options.queue };
+  }
+
   subject(): Subject {
     const { channel, lane, options } = this;
     attempt(bound(options, 'onRecord'));
@@ -102,7 +110,7 @@ export class TrackedHandler extends TrackedTask implements Task {
       name: this.name,
       body: bound(options, 'body'),
       content: bound(options, 'content'),
-      time: options.time,
+      time: timeOf(options),
       id: lane ? bound(options, 'id') : () => this.key ?? options.key?.(),
       lane,
       ordinal: this.ordinal,
@@ -114,8 +122,10 @@ export class TrackedHandler extends TrackedTask implements Task {
     this.isReceived = true;
     if (this.lane) this.ordinal = this.lane.next('received');
     if (!this.channel.recording) return;
-    for (const recorder of this.ledger.recorders)
+    for (const recorder of this.ledger.recorders) {
+      recorder.handling(this.carried());
       recorder.log('receive', this, () => this.subject());
+    }
   }
 
   respond(body?: Body): void {
@@ -140,11 +150,15 @@ export class TrackedHandler extends TrackedTask implements Task {
 
   override finish(): void {
     if (this.ended) return;
-    const { queue, time, deferred } = this.options;
+    const { deferred } = this.options;
+    const queue = this.options.queue as TrackedQueue | undefined;
+    const time = timeOf(this.options);
     if (!deferred) this.respond();
     if (this.slots) for (const hold of this.slots) hold.release();
-    if (queue) (queue as TrackedQueue).active -= 1;
-    if (time !== undefined) this.channel.stamp('received', time);
+    if (queue) queue.active -= 1;
+    // A request has no send to be counted against: its caller's wait stands for it.
+    if (this.lane) this.channel.stampOn(this.lane, 'received', time);
+    this.ledger.ended.count('received', time);
     if (this.channel.recording) for (const recorder of this.ledger.recorders) recorder.over(this);
     super.finish();
   }

@@ -10,6 +10,7 @@ import {
   RECORD_OPTIONS,
   SNAPSHOT_OPTIONS,
 } from '../slicing/settings.js';
+import type { ServiceHandled } from '../slicing/snapshot-run.js';
 import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
 import type { Cancel } from '../util/clock.js';
@@ -95,12 +96,22 @@ export class Queries {
   }
 
   /** Without a span, for those that are taken over and over. */
-  async #snapshot(options: SnapshotOptions): Promise<Snapshot> {
+  async #snapshot(
+    options: SnapshotOptions,
+    hear?: (handled: ServiceHandled[]) => void,
+  ): Promise<Snapshot> {
     const check = new Arguments('coordinator.snapshot');
     checkWaiting(check, options, SNAPSHOT_OPTIONS);
     const settings = checkSnapshotSettings(check, options);
     return waitFor(check.caller, options, ({ resolve, reject }) =>
-      this.initiator.snapshot(settings, resolve, reject),
+      this.initiator.snapshot(
+        settings,
+        (snapshot, handled) => {
+          hear?.(handled);
+          resolve(snapshot);
+        },
+        reject,
+      ),
     );
   }
 
@@ -119,9 +130,14 @@ export class Queries {
     checkWaiting(check, options, ['clock', 'timeoutMs', 'outside']);
     check.optional('text', options, 'clock');
     const { clock = 'clock', ...rest } = options;
-    const snapshot = await this.snapshot(rest);
+    let handled: ServiceHandled[] = [];
+    const snapshot = await spanOverSnapshot(() =>
+      this.#snapshot(rest, (heard) => {
+        handled = heard;
+      }),
+    );
     try {
-      return virtualTimeOf(snapshot, clock);
+      return virtualTimeOf(snapshot, clock, handled);
     } catch (error) {
       throw new Error(`${check.caller}: ${messageOf(error)}`);
     }

@@ -1,5 +1,6 @@
 import { holds } from '../detection/judges.js';
 import type { Snapshot } from '../protocol/snapshot.js';
+import type { ServiceHandled } from '../slicing/snapshot-run.js';
 import type { Cancel, Clock } from '../util/clock.js';
 
 export type TakeSnapshot = (signal: AbortSignal) => Promise<Snapshot>;
@@ -51,14 +52,41 @@ export function repeatSnapshots(
   };
 }
 
-/** No clock and no message in transit is behind this, and so none ever will be. */
-export function virtualTimeOf(snapshot: Snapshot, clock: string): number {
+const UNSTAMPED_NAMES_MAX = 5;
+
+/** A message with no stamp could be for any time at all. */
+function unstampedIn({ inTransit }: Snapshot, handled: readonly ServiceHandled[]): string[] {
+  const reasons = [
+    ...inTransit
+      .filter(({ time }) => time === undefined)
+      .map(
+        ({ kind, name, channel }) =>
+          `a ${kind} (${name}) is in transit on channel "${channel}" with no time`,
+      ),
+    ...handled
+      .filter(({ unstamped }) => unstamped !== undefined)
+      .map(({ service, unstamped }) => `${service} has ${unstamped} being handled with no time`),
+  ];
+  return [...new Set(reasons)].slice(0, UNSTAMPED_NAMES_MAX);
+}
+
+/** No clock, and no message in transit or being handled, is behind this, and so none ever will be. */
+export function virtualTimeOf(
+  snapshot: Snapshot,
+  clock: string,
+  handled: readonly ServiceHandled[] = [],
+): number {
   if (snapshot.missing.length > 0) throw new Error(reasonsOf(snapshot).join('; '));
   const clocks = snapshot.instances.flatMap(({ variables }) => {
     const value = variables[clock];
     return typeof value === 'number' ? value : [];
   });
   if (clocks.length === 0) throw new Error(`expected an agent with a numeric variable "${clock}"`);
-  const stamps = snapshot.inTransit.flatMap(({ time }) => time ?? []);
+  const unstamped = unstampedIn(snapshot, handled);
+  if (unstamped.length > 0) throw new Error(`virtual time is unknown: ${unstamped.join('; ')}`);
+  const stamps = [
+    ...snapshot.inTransit.flatMap(({ time }) => time ?? []),
+    ...handled.flatMap(({ least }) => least ?? []),
+  ];
   return clocks.concat(stamps).reduce((least, time) => Math.min(least, time));
 }

@@ -7,7 +7,7 @@ import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import type { Signal } from '../protocol/telemetry.js';
 import { runRecording } from '../slicing/recording-run.js';
 import { SliceWaves } from '../slicing/slice-waves.js';
-import { runSnapshot } from '../slicing/snapshot-run.js';
+import { runSnapshot, type ServiceHandled } from '../slicing/snapshot-run.js';
 import type { Cancel } from '../util/clock.js';
 import { groupBy } from '../util/collections.js';
 import { DeadlockWatch, type Reach } from './deadlock-watch.js';
@@ -200,12 +200,13 @@ export class Initiator {
 
   snapshot(
     settings: SnapshotSettings,
-    done: (snapshot: Snapshot) => void,
+    done: (snapshot: Snapshot, handled: ServiceHandled[]) => void,
     failed: (error: Error) => void,
   ): Cancel {
-    return this.#slicing<Snapshot>(
-      (begin, finish) => runSnapshot(settings, this.options.clock, begin, finish),
-      done,
+    return this.#slicing<Parameters<typeof done>>(
+      (begin, finish) =>
+        runSnapshot(settings, this.options.clock, begin, (...taken) => finish(taken)),
+      (taken) => done(...taken),
       failed,
     );
   }

@@ -4,12 +4,11 @@ import {
   COUNTED_ADDRESS,
   type Condition,
   type Tally,
-  type TimeAnswer,
   type VariablesAnswer,
 } from '../protocol/state.js';
 import { groupBy, sumOf } from '../util/collections.js';
 import { messageOf } from '../util/errors.js';
-import type { LocallyStable, VirtualTime } from './predicate.js';
+import type { LocallyStable } from './predicate.js';
 import type { Roster } from './roster.js';
 
 /** One agent's answer to one condition. */
@@ -129,46 +128,4 @@ export function holds<T>(test: (state: T) => boolean, state: T): boolean {
   // It is refused either way, and must not also crash the process.
   if (typeof thenable?.then === 'function') thenable.then(undefined, () => undefined);
   throw new TypeError(`expected the predicate to return true or false, got ${typeof result}`);
-}
-
-/**
- * Every clock is past k, and every message stamped k or less has been handled. Tallies only grow,
- * so equal ones have not changed. A clock goes back only on a receipt, so its flag has not either.
- */
-export class TimeJudge implements Judge<TimeAnswer> {
-  condition: Extract<Condition, { kind: 'time' }>;
-
-  constructor(
-    { clock, past, services }: VirtualTime,
-    private readonly roster: Roster,
-  ) {
-    this.condition = { kind: 'time', clock, past, services: services && [...services] };
-  }
-
-  judge(first: Heard<TimeAnswer>[], all: Heard<TimeAnswer>[]): Judgement {
-    const { services, past, clock } = this.condition;
-    const absent = absentees(this.roster, services, all);
-    if (absent.length > 0) return { reasons: absent, recheckInMs: ABSENTEE_RECHECK_MS };
-    const second = all.filter(among(services));
-    const floor = second.reduce((max, { answer }) => Math.max(max, answer.floor ?? max), past);
-    if (floor > past) {
-      // To be past a later time is to be past this one.
-      this.condition = { ...this.condition, past: floor };
-      return { reasons: ['older stamps have been merged'], again: true };
-    }
-    const before = new Map(first.map(({ instance, answer }) => [instance, JSON.stringify(answer)]));
-    const reasons = second.flatMap(({ instance, service, answer }) => {
-      if (answer.past === false) return `the clock of ${service} is not past ${past}`;
-      return before.get(instance) === JSON.stringify(answer) ? [] : `${service} has not settled`;
-    });
-    if (!second.some(({ answer }) => answer.past)) reasons.push(`no "${clock}" is past ${past}`);
-    const tallies = second.flatMap(({ answer }) => answer.tallies);
-    reasons.push(...imbalances(this.roster, tallies));
-    for (const { channel } of tallies) {
-      if (this.roster.farewells.has(channel))
-        reasons.push(`an agent of channel "${channel}" has left`);
-    }
-    // A flag that went down and up again between two reviews leaves its agent nothing to announce.
-    return { reasons, recheckInMs: ABSENTEE_RECHECK_MS };
-  }
 }

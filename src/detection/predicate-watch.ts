@@ -2,10 +2,11 @@ import type { Query, Report } from '../protocol/messages.js';
 import type { InstanceState } from '../protocol/snapshot.js';
 import type { Condition } from '../protocol/state.js';
 import type { Outcome, Watch } from './evaluator.js';
-import { among, type Heard, type Judge, TimeJudge, VariablesJudge } from './judges.js';
+import { among, type Heard, type Judge, VariablesJudge } from './judges.js';
 import type { Part, Predicate } from './predicate.js';
 import type { Roster } from './roster.js';
 import { TerminationJudge } from './termination.js';
+import { TimeJudge } from './virtual-time.js';
 
 export interface WatchListener {
   found(witness: InstanceState[]): void;

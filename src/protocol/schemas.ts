@@ -138,6 +138,26 @@ const answer: Schema<Answer> = v.variant('kind', [
     past: v.optional(flag),
     tallies,
     floor: v.optional(finite),
+    open: v.optional(v.array(text)),
+    ended: v.optional(count),
+    unstamped: v.optional(
+      v.array(v.object({ channel: text, sent: count, received: count, queued: flag })),
+    ),
+    queues: v.optional(
+      v.array(
+        v.object({
+          key: id,
+          name: text,
+          channel: text,
+          consumers: count,
+          later: v.object({ sent: count, received: count, inHand: count }),
+          unstamped: v.object({ sent: count, received: count }),
+          pending: v.optional(count),
+          brokerConsumers: v.optional(count),
+          detail: v.optional(text),
+        }),
+      ),
+    ),
   }),
 ]);
 

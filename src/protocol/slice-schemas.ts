@@ -84,6 +84,7 @@ export const sliceReading: Schema<SliceReading> = v.object({
   ),
   logged: v.optional(count),
   at: v.optional(amount),
+  handled: v.optional(v.object({ least: v.optional(finite), unstamped: v.optional(text) })),
   more: v.optional(flag),
   error: v.optional(text),
 });

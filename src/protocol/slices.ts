@@ -89,6 +89,14 @@ export function endsRecording(query: SliceQuery): boolean {
   return query.phase === 'stop' || ('last' in query && query.last);
 }
 
+/** The requests and messages that an agent was handling at any moment from the first wave on. */
+export interface Handled {
+  /** The least of their virtual times. */
+  least?: number | undefined;
+  /** The name of one that has none. */
+  unstamped?: string | undefined;
+}
+
 /** One page of an agent's answer. Most answers have one. */
 export interface SliceReading {
   /** The state at the first wave, in its answer alone. */
@@ -105,6 +113,8 @@ export interface SliceReading {
   logged?: number | undefined;
   /** On one page of each answer: the agent's monotonic clock when its slice began or ended. */
   at?: number | undefined;
+  /** On one page of an answer that ends a slice. */
+  handled?: Handled | undefined;
   /** The answer goes on, in a page that a `more` wave must ask for. */
   more?: boolean | undefined;
   error?: string | undefined;

@@ -37,6 +37,11 @@ export interface Tally {
   received: number;
 }
 
+export interface UnstampedTally extends Tally {
+  /** The channel has a broker, which may deliver a message more than once. */
+  queued: boolean;
+}
+
 export interface IdleAnswer {
   kind: 'idle';
   dirty: boolean;
@@ -47,6 +52,14 @@ export interface IdleAnswer {
   tallies: Tally[];
 }
 
+/** A broker's queue, with this agent's counts on it. A receipt counts once its handler has ended. */
+export interface TimeQueue extends Omit<QueueEntry, 'active'> {
+  channel: string;
+  /** Of the messages stamped above k. `inHand` are being handled. */
+  later: { sent: number; received: number; inHand: number };
+  unstamped: { sent: number; received: number };
+}
+
 export interface TimeAnswer {
   kind: 'time';
   /** The flag "my clock is past k", which holds still while the clock runs on. Absent without a clock. */
@@ -55,6 +68,16 @@ export interface TimeAnswer {
   tallies: Tally[];
   /** Stamps up to here have been merged, so the tallies are right only for a k that is no smaller. */
   floor?: number | undefined;
+  /**
+   * In words, some of the calls and handlers under way that are stamped k or less, or not at all.
+   * An older agent gives neither this nor the fields that follow.
+   */
+  open?: string[] | undefined;
+  /** How many such calls and handlers have ended. */
+  ended?: number | undefined;
+  /** Of the messages with no stamp, for each counted channel, and each queued one that has had any. */
+  unstamped?: UnstampedTally[] | undefined;
+  queues?: TimeQueue[] | undefined;
 }
 
 /** `ruledOut`: this agent's own state says no, and it will ask for an evaluation when that changes. */

@@ -24,6 +24,8 @@ function isPending(cut: Cut, call: End): boolean {
 /** The request and response of a call, given where its handler received the one and sent the other. */
 function exchange(call: End, serve: Omit<End, 'note'> & Partial<End>): [Message, Message] {
   const { channel, name } = call.note;
+  // A response has the time of its request.
+  const time = call.note.time ?? serve.note?.time;
   return [
     {
       kind: 'request',
@@ -34,6 +36,7 @@ function exchange(call: End, serve: Omit<End, 'note'> & Partial<End>): [Message,
       to: serve.agent,
       receivedAt: serve.receivedAt,
       payload: payloadOf(serve.note?.payload, call.note.payload),
+      time,
     },
     {
       kind: 'response',
@@ -45,6 +48,7 @@ function exchange(call: End, serve: Omit<End, 'note'> & Partial<End>): [Message,
       receivedAt: call.receivedAt,
       lost: call.failedAt === NEVER ? undefined : { agent: call.agent, at: call.failedAt },
       payload: payloadOf(serve.note?.reply, call.note.reply),
+      time,
     },
   ];
 }

@@ -133,6 +133,7 @@ function append(slice: Slice, page: SliceReading, endsA: boolean): boolean {
   }
   if (page.lanes.length > 0) slice.lanes = page.lanes;
   if (!endsA) return true;
+  slice.handled = page.handled ?? slice.handled;
   slice.cutA = slice.events.length;
   slice.settled = page.logged ?? slice.settled;
   for (const listing of page.listings) {

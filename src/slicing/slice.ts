@@ -1,4 +1,4 @@
-import type { Captured, Lane, Listing, Note, SliceEvent } from '../protocol/slices.js';
+import type { Captured, Handled, Lane, Listing, Note, SliceEvent } from '../protocol/slices.js';
 import type { InTransit } from '../protocol/snapshot.js';
 import type { Json } from '../protocol/state.js';
 
@@ -17,6 +17,8 @@ export interface Slice {
   notes: Note[];
   lanes: Lane[];
   listings: Listing[];
+  /** Up to the end of slice A. */
+  handled?: Handled | undefined;
 }
 
 /** For each agent, the number of its events that are included. */

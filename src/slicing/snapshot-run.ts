@@ -1,3 +1,4 @@
+import type { Handled } from '../protocol/slices.js';
 import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import type { Clock } from '../util/clock.js';
 import { variablesAt } from './slice.js';
@@ -9,6 +10,9 @@ import {
   type SolveOptions,
   solve,
 } from './solve.js';
+
+/** What one agent was handling while a snapshot was taken. Virtual time needs it besides the snapshot. */
+export type ServiceHandled = Handled & { service: string };
 
 export const DELIVERY_MS = 2000;
 /** In the second wave an agent lets its sends land, and lists its queues. */
@@ -22,7 +26,7 @@ export function runSnapshot(
   settings: SnapshotSettings & Pick<SolveOptions, 'version'>,
   clock: Clock,
   begin: () => SliceWaves,
-  done: (snapshot: Snapshot) => void,
+  done: (snapshot: Snapshot, handled: ServiceHandled[]) => void,
 ): void {
   const { timeoutMs = DELIVERY_MS } = settings;
   const statesOnly = settings.phases === 2;
@@ -43,20 +47,23 @@ export function runSnapshot(
       if (needsThirdWave) attempt(number, 3);
       else if (passing && number < ATTEMPTS_MAX) attempt(number + 1, phases);
       else {
-        done({
-          format: 1,
-          takenAt: new Date(clock.wall()).toISOString(),
-          instances: slices.map((slice, agent) => ({
-            service: slice.service,
-            instance: slice.instance,
-            variables: variablesAt(slice, cut[agent] as number),
-          })),
-          inTransit: statesOnly
-            ? []
-            : inTransit.map((message) => describeInTransit(slices, message)),
-          missing: absent.concat(describeDoubts(doubts)),
-          ...(statesOnly && { statesOnly }),
-        });
+        done(
+          {
+            format: 1,
+            takenAt: new Date(clock.wall()).toISOString(),
+            instances: slices.map((slice, agent) => ({
+              service: slice.service,
+              instance: slice.instance,
+              variables: variablesAt(slice, cut[agent] as number),
+            })),
+            inTransit: statesOnly
+              ? []
+              : inTransit.map((message) => describeInTransit(slices, message)),
+            missing: absent.concat(describeDoubts(doubts)),
+            ...(statesOnly && { statesOnly }),
+          },
+          slices.map(({ service, handled }) => ({ service, ...handled })),
+        );
       }
     };
     waves.send({ phase: 'start', limitMs: RECORDING_SLACK_MS + timeoutMs }, 0, () =>

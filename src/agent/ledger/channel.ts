@@ -1,26 +1,29 @@
-import type { Tally } from '../../protocol/state.js';
+import { LIMITS, shorten } from '../../protocol/limits.js';
+import type { Tally, UnstampedTally } from '../../protocol/state.js';
 import { getOrCreate } from '../../util/collections.js';
 import type { QueueCounts, QueueListing } from '../channel-api.js';
 import type { Ledger } from './ledger.js';
+import { Stamps } from './stamps.js';
 
-/** Beyond this many distinct stamps, the older half are merged into one. */
-const STAMPS_MAX = 10_000;
+/** Queued channels beyond the limit share one tally, which has this name. */
+const OTHER_CHANNELS = '(others)';
 
 export class ChannelRecord {
   version: number;
   sent = 0;
   received = 0;
-  /** The highest stamp that has been merged with others. */
-  floor: number | undefined = undefined;
-  readonly #stamps = new Map<number, { sent: number; received: number }>();
+  readonly stamps = new Stamps();
 
   constructor(
     readonly ledger: Ledger,
     readonly name: string,
-    counted: boolean,
+    private readonly counted: boolean,
   ) {
     this.version = ledger.tickIdle();
-    if (counted) ledger.countedChannels.add(this);
+    if (!counted) return;
+    ledger.countedChannels.add(this);
+    // An agent that has received nothing yet must still say that it has the channel.
+    this.#unstamped();
   }
 
   countSent(): void {
@@ -34,28 +37,30 @@ export class ChannelRecord {
   }
 
   /** Counts a message at its virtual time. A receipt counts once the clock has had to take it in. */
-  stamp(end: 'sent' | 'received', time: number): void {
-    const stamps = this.#stamps;
-    const bucket = Math.max(time, this.floor ?? time);
-    getOrCreate(stamps, bucket, () => ({ sent: 0, received: 0 }))[end] += 1;
-    this.ledger.stampedChannels.add(this);
+  stamp(end: 'sent' | 'received', time: number | undefined): void {
+    if (time === undefined) this.#unstamped()[end] += 1;
+    else {
+      this.stamps.count(end, time);
+      this.ledger.stampedChannels.add(this);
+    }
     this.version = this.ledger.tick();
-    if (stamps.size <= STAMPS_MAX) return;
-    const floor = [...stamps.keys()].sort((a, b) => a - b)[STAMPS_MAX / 2] as number;
-    const { sent, received } = this.tallyUpTo(floor);
-    for (const stamp of stamps.keys()) if (stamp < floor) stamps.delete(stamp);
-    stamps.set(floor, { sent, received });
-    this.floor = floor;
   }
 
   tallyUpTo(time: number): Tally {
-    const tally = { channel: this.name, sent: 0, received: 0 };
-    for (const [stamp, { sent, received }] of this.#stamps) {
-      if (stamp > time) continue;
-      tally.sent += sent;
-      tally.received += received;
-    }
-    return tally;
+    return { channel: this.name, ...this.stamps.upTo(time) };
+  }
+
+  /** Kept by name, so that a queued channel can be collected with the client that it was made for. */
+  #unstamped(): UnstampedTally {
+    const { unstamped } = this.ledger;
+    const hasRoom = this.counted || unstamped.size < LIMITS.addresses || unstamped.has(this.name);
+    const name = hasRoom ? this.name : OTHER_CHANNELS;
+    return getOrCreate(unstamped, name, () => ({
+      channel: shorten(name),
+      sent: 0,
+      received: 0,
+      queued: !this.counted,
+    }));
   }
 }
 
@@ -99,6 +104,7 @@ export interface Broker {
 export class QueueRecord extends LaneRecord {
   /** Tasks that are handling one of its messages. */
   active = 0;
+  readonly stamps = new Stamps();
 
   constructor(
     ledger: Ledger,

@@ -3,7 +3,7 @@ import type { Answer, Condition } from '../../protocol/state.js';
 import { getOrCreate, trim } from '../../util/collections.js';
 import type { QueueCounts } from '../channel-api.js';
 import type { QueueRecord } from './channel.js';
-import { answer, concerns, isIdle, type Probes, signatureOf } from './conditions.js';
+import { answer, concerns, isIdle, type Probes, rulesOut, signatureOf } from './conditions.js';
 import type { Ledger } from './ledger.js';
 
 interface Watched {
@@ -47,11 +47,14 @@ export class ConditionsReader {
       this.#changed();
       done(answers);
     };
-    const wanted = conditions.some((c) => c.kind === 'idle' && concerns(c, this.service));
-    // A broker is worth asking only once this agent has been idle since the first wave.
-    if (wanted && since !== undefined && ledger.activeVersion <= since && isIdle(ledger)) {
-      probeAll([...ledger.queues], finish);
-    } else finish(new Map());
+    const needsBrokers = (condition: Condition): boolean => {
+      if (since === undefined || !concerns(condition, this.service)) return false;
+      if (condition.kind === 'time') return !rulesOut(ledger, condition);
+      // For termination, a broker is worth asking only once this agent has been idle since the first wave.
+      return condition.kind === 'idle' && ledger.activeVersion <= since && isIdle(ledger);
+    };
+    if (conditions.some(needsBrokers)) probeAll([...ledger.queues], finish);
+    else finish(new Map());
   }
 
   forget(watch: string): void {

@@ -4,7 +4,8 @@ import { take } from '../../util/collections.js';
 import { sameJson } from '../../util/json.js';
 import type { QueueCounts } from '../channel-api.js';
 import type { QueueRecord } from './channel.js';
-import { type Ledger, textOf } from './ledger.js';
+import { attempt, type Ledger, textOf } from './ledger.js';
+import { messagesAnswer, timeSignature } from './time-answer.js';
 
 export type Probes = ReadonlyMap<QueueRecord, QueueCounts | string>;
 
@@ -25,7 +26,9 @@ export function countedTallies(ledger: Ledger): Tally[] {
 function busyWords(ledger: Ledger): string[] {
   const words: string[] = [];
   for (const task of take(ledger.tasks, BUSY_NAMES_MAX)) {
-    words.push(`${task.ended ? 'work left by' : 'task'} ${textOf(task.name)}`);
+    const abandoned = !task.ended && attempt(() => task.serving?.abandoned?.());
+    const state = abandoned ? ' (not answered, and its client has left)' : '';
+    words.push(shorten(`${task.ended ? 'work left by' : 'task'} ${textOf(task.name)}${state}`));
   }
   for (const wait of ledger.looseWaits) {
     if (words.length === BUSY_NAMES_MAX) break;
@@ -44,7 +47,7 @@ function isPast(ledger: Ledger, clock: string, time: number): boolean | undefine
 }
 
 /** Whether this agent's own state makes the condition false. */
-function rulesOut(ledger: Ledger, condition: Condition): boolean {
+export function rulesOut(ledger: Ledger, condition: Condition): boolean {
   switch (condition.kind) {
     case 'idle':
       return !isIdle(ledger);
@@ -69,7 +72,7 @@ export function signatureOf(ledger: Ledger, condition: Condition): string | unde
     case 'idle':
       return String(ledger.activeVersion);
     case 'time':
-      return JSON.stringify([...ledger.stampedChannels].map((c) => c.tallyUpTo(condition.past)));
+      return timeSignature(ledger, condition.past);
     case 'variables':
       return condition.names.map((name) => ledger.variables.get(name)?.relevantVersion).join();
   }
@@ -90,15 +93,8 @@ export function answer(
       return { kind: 'variables', ruledOut, values };
     }
     case 'time': {
-      const channels = [...ledger.stampedChannels];
-      const floors = channels.flatMap((channel) => channel.floor ?? []);
-      return {
-        kind: 'time',
-        ruledOut,
-        past: isPast(ledger, condition.clock, condition.past),
-        tallies: channels.map((channel) => channel.tallyUpTo(condition.past)),
-        floor: floors.length > 0 ? Math.max(...floors) : undefined,
-      };
+      const past = isPast(ledger, condition.clock, condition.past);
+      return { kind: 'time', ruledOut, past, ...messagesAnswer(ledger, condition.past, probes) };
     }
     case 'idle': {
       const queues = [...ledger.queues].map((queue) => {

@@ -48,6 +48,7 @@ export class Entry {
   learn(): void {
     const { subject, note } = this;
     if (note.id === undefined) this.amend('id', attempt(subject.id));
+    if (note.time === undefined) this.amend('time', subject.time);
     if (note.address === undefined) this.amend('address', attempt(subject.address));
     if (!note.redirected && attempt(subject.redirected)) this.amend('redirected', true);
   }

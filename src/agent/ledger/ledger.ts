@@ -1,6 +1,7 @@
 import { LIMITS, shorten } from '../../protocol/limits.js';
+import type { UnstampedTally } from '../../protocol/state.js';
 import type { Clock } from '../../util/clock.js';
-import { trim } from '../../util/collections.js';
+import { Recent, trim } from '../../util/collections.js';
 import type { RelevantEvent } from '../adapter-api.js';
 import type { ChannelRecord, LaneRecord, QueueRecord } from './channel.js';
 import { anyOf } from './few.js';
@@ -8,8 +9,13 @@ import { Line, type Place } from './line.js';
 import type { NameIndex } from './name-index.js';
 import type { Recorder } from './recorder.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
+import { Stamps } from './stamps.js';
 import type { TaskRecord, WaitRecord } from './task.js';
 import type { VariableRecord } from './variable.js';
+
+/** A request can outlive its call by as long as the network takes, which this is meant to exceed. */
+export const ABANDONED_MS = 2000;
+export const ABANDONED_MAX = 1000;
 
 export type Label = string | (() => string);
 export type RelevantFilter = (event: RelevantEvent) => boolean;
@@ -77,6 +83,12 @@ export class Ledger {
   readonly lanes = new Set<LaneRecord>();
   /** Empty unless a snapshot is under way. */
   readonly recorders = new Set<Recorder>();
+  /** The messages with no stamp, by the name of their counted or queued channel. */
+  readonly unstamped = new Map<string, UnstampedTally>();
+  /** Calls that failed a moment ago, and whose requests may still arrive. */
+  readonly abandoned: Recent<object>;
+  /** The calls and handlers that have ended, by virtual time. Each counts as a receipt. */
+  readonly ended = new Stamps();
   readonly countedChannels = new Set<ChannelRecord>();
   readonly stampedChannels = new Set<ChannelRecord>();
   readonly variables = new Map<string, VariableRecord>();
@@ -95,6 +107,7 @@ export class Ledger {
     readonly clock: Clock,
   ) {
     this.epoch = clock.wall() - clock.now();
+    this.abandoned = new Recent(clock, ABANDONED_MS, ABANDONED_MAX);
   }
 
   tick(): number {

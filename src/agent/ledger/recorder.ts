@@ -1,11 +1,12 @@
 import { LIMITS, shorten } from '../../protocol/limits.js';
-import type { Captured, Lane, SliceEvent } from '../../protocol/slices.js';
+import type { Captured, Handled, Lane, SliceEvent } from '../../protocol/slices.js';
 import type { Json } from '../../protocol/state.js';
 import { getOrCreate } from '../../util/collections.js';
 import { digest } from '../../util/digest.js';
 import type { LaneRecord } from './channel.js';
 import { type Body, Entry, type Subject } from './entry.js';
 import { attempt, type Ledger, textOf } from './ledger.js';
+import type { Carried } from './time-answer.js';
 
 export interface CaptureInput {
   body: unknown;
@@ -49,6 +50,8 @@ export class Recorder {
   readonly #lanes = new Map<LaneRecord, { sent: number; received: number }>();
   /** The lanes of its notes, which may have closed since. */
   readonly #noted = new Set<LaneRecord>();
+  /** Of the messages that have been in a handler's hands since the survey began. */
+  readonly handled: Handled = {};
   /** Payloads that are still being read. */
   capturing = 0;
   /** After the third wave has come, only deliveries are of interest. */
@@ -66,6 +69,14 @@ export class Recorder {
 
   has(key: object): boolean {
     return this.#byKey.has(key);
+  }
+
+  /** A handler may set its clock back at any time before it ends, so its message still bounds virtual time. */
+  handling(message: Carried | undefined): void {
+    if (!message) return;
+    const { handled } = this;
+    if (message.time === undefined) handled.unstamped ??= textOf(message.name);
+    else handled.least = Math.min(handled.least ?? message.time, message.time);
   }
 
   /** While surveying: notes something that is under way. */

@@ -127,6 +127,7 @@ export class SliceReader {
     } else if (query.phase === 'cut') {
       const end = recorder.events.length;
       recorder.closed = query.last;
+      pages.page.handled = { ...recorder.handled };
       const listings = ++recording.cuts === 1 && !query.last ? yield* settle(ledger, recorder) : [];
       pages.page.logged = recorder.events.length;
       for (const listing of listings) yield* pages.listing(listing);

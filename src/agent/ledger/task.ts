@@ -36,7 +36,7 @@ export class TaskRecord {
   holds: Few<HoldRecord> = undefined;
   filter: RelevantFilter | undefined = undefined;
   /** Set for a handler alone: how its caller finds it. */
-  serving?: Pick<ReceiveOptions, 'key' | 'aliases' | 'answered'> | undefined;
+  serving?: Pick<ReceiveOptions, 'key' | 'aliases' | 'answered' | 'abandoned'> | undefined;
   key?: string | undefined;
   /** The task that began it all, which knows what the request arrived with. */
   readonly root: TaskRecord;
