@@ -1,5 +1,5 @@
 import type { AdapterKit, Agent, Channel } from '../src/index.js';
-import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
+import { readIdsFrom } from './http/aliases.js';
 import { AxiosCall } from './http/axios-call.js';
 import {
   type AxiosConfig,
@@ -8,6 +8,8 @@ import {
   type Interceptor,
   type Send,
 } from './http/axios-context.js';
+import { checkHttpArguments, type HttpAdapterOptions } from './http/options.js';
+import { readTimesOn } from './http/times.js';
 import { watchTransports } from './http/transport.js';
 import { expectArgument, hasMethods } from './shared/arguments.js';
 
@@ -174,5 +176,6 @@ export function instrumentAxios<T extends AxiosLike>(
   });
   const recording = adapt(agent, axios as unknown as AxiosContext, own);
   if (recording?.inherited) Object.assign(recording, own());
+  readTimesOn(recording?.channel, options.time);
   return axios;
 }

@@ -1,8 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Agent, AnyFunction } from '../src/index.js';
 import { RouteMatch, Routers } from './express/routers.js';
-import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
+import { readIdsFrom } from './http/aliases.js';
+import { checkHttpArguments, type HttpServerOptions } from './http/options.js';
 import { Arrivals } from './http/server-requests.js';
+import { ServerSettings } from './http/server-settings.js';
 import { expectArgument, hasMethods } from './shared/arguments.js';
 
 /** What tells an app from a router in Express's published types. */
@@ -39,7 +41,7 @@ function emits(req: IncomingMessage | undefined, res: ServerResponse | undefined
 export function instrumentExpress<App extends ExpressApp>(
   agent: Agent,
   app: App,
-  options: HttpAdapterOptions = {},
+  options: HttpServerOptions = {},
 ): App {
   checkHttpArguments('instrumentExpress', agent, options);
   expectArgument(
@@ -51,7 +53,8 @@ export function instrumentExpress<App extends ExpressApp>(
   readIdsFrom(agent, options.idHeader);
   const arrivals = Arrivals.of(agent);
   const routers = Routers.of(agent);
-  agent.adapt('express', app, (kit) => {
+  const given = agent.adapt('express', app, (kit) => {
+    const settings = new ServerSettings();
     const channel = agent.channel({ name: options.name ?? 'express', relevant: options.relevant });
     // The router is read no sooner than Express reads it: making it freezes the routing settings.
     let adopted = false;
@@ -70,10 +73,13 @@ export function instrumentExpress<App extends ExpressApp>(
           if (!exchange && !emits(req, res)) return Reflect.apply(handle, this, args);
           if (!adopted) adoptRouter(this);
           exchange ??= arrivals.receive(channel, req, res);
+          exchange.configure(settings);
           exchange.routing ??= new RouteMatch();
           return arrivals.serve(exchange, handle, this, args);
         },
     );
+    return settings;
   });
+  given?.take(options);
   return app;
 }

@@ -1,8 +1,10 @@
 import type { Agent } from '../src/index.js';
-import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
+import { readIdsFrom } from './http/aliases.js';
 import { fetchReply, serialised } from './http/bodies.js';
 import { Call, currentCall } from './http/call.js';
+import { checkHttpArguments, type HttpAdapterOptions } from './http/options.js';
 import { destinationOf, type Target, targetOf } from './http/target.js';
+import { readTimesOn } from './http/times.js';
 import { watchTransports } from './http/transport.js';
 import { noticeDispatcher } from './http/undici-dispatchers.js';
 
@@ -93,4 +95,5 @@ export function instrumentFetch(agent: Agent, options: HttpAdapterOptions = {}):
         },
     );
   });
+  readTimesOn(bare.undici, options.time);
 }

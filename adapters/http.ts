@@ -1,6 +1,8 @@
 import type { Agent } from '../src/index.js';
-import { checkHttpArguments, type HttpAdapterOptions, readIdsFrom } from './http/aliases.js';
+import { readIdsFrom } from './http/aliases.js';
+import { checkHttpArguments, type HttpServerOptions } from './http/options.js';
 import { watchServers } from './http/server.js';
+import { readTimesOn } from './http/times.js';
 import { watchTransports } from './http/transport.js';
 
 /**
@@ -11,7 +13,7 @@ import { watchTransports } from './http/transport.js';
  * instrumentHttp(agent);
  * http.createServer((request, response) => response.end('ok')).listen(8080);
  */
-export function instrumentHttp(agent: Agent, options: HttpAdapterOptions = {}): void {
+export function instrumentHttp(agent: Agent, options: HttpServerOptions = {}): void {
   checkHttpArguments('instrumentHttp', agent, options);
   readIdsFrom(agent, options.idHeader);
   watchServers(agent, options);
@@ -19,4 +21,5 @@ export function instrumentHttp(agent: Agent, options: HttpAdapterOptions = {}): 
   agent.adapt('http-client', globalThis, () => {
     bare.node = agent.channel({ name: options.name ?? 'http', relevant: options.relevant });
   });
+  readTimesOn(bare.node, options.time);
 }

@@ -180,7 +180,7 @@ export class Routers {
         if (dropsPromises) return runHandler(exchange.task, handler, this, args);
         return exchange.task.run(handler, this, args);
       } finally {
-        if (undecided) exchange.handlerReturned();
+        exchange.handlerReturned(undecided);
       }
     }
     return Object.defineProperties(Object.setPrototypeOf(wrapper, handler), {

@@ -1,16 +1,7 @@
 /** The names that both ends can give a request whose connection a proxy or NAT has changed. */
 import { hash as hashOnce } from 'node:crypto';
-import type { AdapterOptions, Agent, CallAlias } from '../../src/index.js';
-import { checkAdapterArguments, expectArgument } from '../shared/arguments.js';
+import type { Agent, CallAlias } from '../../src/index.js';
 import { contentOf } from './connection.js';
-
-export interface HttpAdapterOptions extends AdapterOptions {
-  /**
-   * A header in which the application already sends an id that is new for each call. It is read
-   * besides `traceparent` and `x-request-id`, by every HTTP adapter in the process.
-   */
-  idHeader?: string | undefined;
-}
 
 /** A request as it was on the wire. */
 export interface Head {
@@ -21,25 +12,8 @@ export interface Head {
 }
 
 const ID_HEADERS = ['traceparent', 'x-request-id'];
-const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 /** One request on the wire serves every agent in the process, so they share these. */
 const configured = new Map<Agent, Set<string>>();
-
-/** Checks the arguments that the HTTP adapters share. */
-export function checkHttpArguments(
-  caller: string,
-  agent: Agent,
-  options: HttpAdapterOptions,
-): void {
-  checkAdapterArguments(caller, agent, options);
-  const { idHeader } = options;
-  expectArgument(
-    idHeader === undefined || (typeof idHeader === 'string' && HEADER_NAME.test(idHeader)),
-    caller,
-    'idHeader to be the name of a header',
-    idHeader,
-  );
-}
 
 /** Reads ids from that header too, until the agent closes. */
 export function readIdsFrom(agent: Agent, idHeader: string | undefined): void {

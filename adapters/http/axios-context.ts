@@ -37,6 +37,8 @@ export interface AxiosContext {
  * sight. It is aborted and has no adapter that could send anything, should axios carry on regardless.
  */
 export function findContext(instance: AxiosContext): AxiosContext | undefined {
+  // A plain `Axios` object hides nothing, and its subclass or a stub must not be shown a false request.
+  if (typeof instance === 'object' && typeof instance._request === 'function') return instance;
   const { request, response } = instance.interceptors;
   const stop = (): never => {
     throw new Error('Not a real request');

@@ -5,6 +5,7 @@ import { type Destination, type Hop, type HopOwner, labelOf } from './hop.js';
 import { watchWebBody } from './response-body.js';
 import type { SocketLimit, Sockets } from './socket-limit.js';
 import { destinationOf, type Target, targetOf } from './target.js';
+import { readerOf, SentTime } from './times.js';
 
 /** The pending call in whose context this code runs. */
 export function currentCall(kit: AdapterKit): Call | undefined {
@@ -21,6 +22,8 @@ export function currentCall(kit: AdapterKit): Call | undefined {
  */
 export abstract class Call implements HopOwner, CallOptions {
   private wait!: Wait;
+  private channel!: Channel;
+  private sentTime: SentTime | undefined = undefined;
   private target: Target | undefined = undefined;
   private expected: Target | undefined = undefined;
   private redirected = false;
@@ -41,6 +44,11 @@ export abstract class Call implements HopOwner, CallOptions {
     return this.lastHop?.complete === true;
   }
 
+  /** That of its latest request. */
+  get time(): number | undefined {
+    return this.sentTime?.value;
+  }
+
   label(): string {
     const target = this.target ?? this.intended();
     return target ? labelOf(destinationOf(target)) : 'HTTP request';
@@ -53,6 +61,7 @@ export abstract class Call implements HopOwner, CallOptions {
 
   /** Begins the wait, runs the client, and returns the promise that the application is to get. */
   run(channel: Channel, client: AnyFunction, self: unknown, args: unknown[]): PromiseLike<unknown> {
+    this.channel = channel;
     const wait = channel.call(this);
     this.wait = wait;
     let result: PromiseLike<unknown>;
@@ -107,6 +116,8 @@ export abstract class Call implements HopOwner, CallOptions {
     }
     this.hop = this.lastHop = hop;
     this.sockets = sockets;
+    const reader = readerOf(this.channel);
+    this.sentTime = reader && new SentTime(reader, hop);
     hop.addOwner(this);
     if (sockets.breaks) this.wait.onBreak((error) => this.hop?.abort?.(error));
     this.wait.link(hop);

@@ -1,6 +1,6 @@
 import type { CallAlias, Hold, Link } from '../../src/index.js';
 import { Tag } from '../shared/tag.js';
-import { aliasesOf, parseHead } from './aliases.js';
+import { aliasesOf, type Head, parseHead } from './aliases.js';
 import { clientKey, pathOf, portAddress, requestKey } from './connection.js';
 import type { Connection, Ordinals } from './ordinals.js';
 import type { SocketLimit } from './socket-limit.js';
@@ -72,10 +72,11 @@ export class Hop implements Link {
   hidesBody = false;
   /** Whether all of a hidden body has arrived. */
   complete = false;
+  /** Where its head can be read. undici's request stands in for it until there is a connection. */
+  head: SentHead | (() => Head | undefined) | undefined = undefined;
   /** Its socket, as each agent holds it. They outlast the owners, until the body has been read. */
   private holds: Hold[] | undefined = undefined;
   private connection: Connection | undefined = undefined;
-  private head: SentHead | undefined = undefined;
   private knownAliases: CallAlias[] | undefined = undefined;
   private isAnswered = false;
   private ordinal: number | undefined = undefined;
@@ -101,12 +102,19 @@ export class Hop implements Link {
     return requestKey(endpoints, 'client', this.ordinal);
   }
 
+  /** Undefined while the application can still change it. */
+  readHead(): Head | undefined {
+    const { head } = this;
+    if (typeof head === 'function') return head();
+    const text = typeof head === 'string' ? head : head?._header;
+    return text ? parseHead(text) : undefined;
+  }
+
   /** None until the request can have left, so that no look-alike is taken for its handler. */
   aliases(): readonly CallAlias[] {
     if (this.knownAliases) return this.knownAliases;
     const endpoints = this.connection?.endpoints;
-    const text = typeof this.head === 'string' ? this.head : this.head?._header;
-    const head = text ? parseHead(text) : undefined;
+    const head = endpoints && this.readHead();
     if (!endpoints || !head) return [];
     const ordinal = this.ordinal;
     const client = ordinal === undefined ? undefined : clientKey(endpoints, 'client', ordinal);

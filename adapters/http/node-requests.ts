@@ -74,6 +74,7 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
       request.prependListener('socket', onSocket);
       const isBare = !leavesHttp(request) && observer.began(hop);
       if (hop.owners.length === 0) return;
+      hop.head = request as SentHead;
       // A call with no slot to give back hears of its end from its client, or by an error.
       if (isBare || (agent && isCapped(agent))) request.on('close', onClose);
       if (observer.breaks()) hop.abort = (error) => abortRequest(request, error);

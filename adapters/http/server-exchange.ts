@@ -1,14 +1,22 @@
-/** Tells a snapshot when a request reaches the application, and when and with what it is answered. */
+/** Follows one request: when it reaches the application, and when and with what it is answered. */
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import type { AnyFunction, CallAlias, Channel, ReceiveOptions, Task } from '../../src/index.js';
+import type { CallAlias, Channel, ReceiveOptions, Task } from '../../src/index.js';
 import { aliasesOf } from './aliases.js';
 import { BODY_BYTES_MAX } from './bodies.js';
 import { clientKey, contentOf, pathOf, requestKey } from './connection.js';
+import type { TimeReader } from './options.js';
+import type { AnsweringMethod } from './server-methods.js';
 import type { Arrival } from './server-ordinals.js';
+import type { Arrivals } from './server-requests.js';
+import type { ServerSettings } from './server-settings.js';
+import { UNANSWERED_MS } from './server-unanswered.js';
+import { type WrappedMethod, watchWrappers } from './server-wrappers.js';
+import { timeOf } from './times.js';
 
-/** Express's two only lead to `end`, unless middleware has made them wait. */
-const ANSWERING_METHODS = ['end', 'write', 'flushHeaders', 'json', 'send'];
+interface Emitter {
+  _events?: Record<string, unknown>;
+}
 
 const NO_REQUEST = {} as IncomingMessage;
 const NO_RESPONSE = {} as ServerResponse;
@@ -25,6 +33,10 @@ export class Exchange implements ReceiveOptions {
   readonly task: Task;
   /** The same request, to an agent that saw it earlier. */
   readonly other: Exchange | undefined;
+  /** An earlier exchange that has the same response. */
+  sibling: Exchange | undefined = undefined;
+  /** The application has ended or destroyed the response, or has begun to stream it. */
+  hasAnswered = false;
   routing: Routing | undefined = undefined;
   /** Its client had left by the time it began. */
   gone = false;
@@ -36,20 +48,28 @@ export class Exchange implements ReceiveOptions {
   private socket: Socket | undefined;
   private received = false;
   private receivedAtEnd = false;
-  private watching = false;
-  /** Whether middleware has put an `end` of its own on the response. Kept only while watching. */
-  private wrapped = false;
+  /** A snapshot has taken note of it, and may yet ask for its body. */
+  private noted = false;
+  /** The application has called `end`, though a wrapper may be holding that back. */
   private ended = false;
+  /** The response has closed, or has lost its connection. */
+  private closed = false;
+  /** Whether the connection was up when the latest handler started. */
+  private wasUp = false;
+  private unansweredMs = UNANSWERED_MS;
+  private timeReader: TimeReader | undefined = undefined;
+  private knownTime: number | null | undefined = undefined;
   /** The request's body, if a snapshot was under way when it arrived, and it is small. */
   private chunks: Buffer[] | undefined = undefined;
   private bytes = 0;
 
   constructor(
-    readonly owner: object,
+    readonly owner: Arrivals,
     private readonly channel: Channel,
     public req: IncomingMessage,
     private res: ServerResponse,
     readonly arrival: Arrival,
+    private readonly connected: boolean,
   ) {
     this.method = req.method;
     // Routers rewrite `url` as they go.
@@ -86,31 +106,53 @@ export class Exchange implements ReceiveOptions {
     return aliasesOf({ method, url, headers: rawHeaders }, client);
   }
 
+  get time(): number | undefined {
+    const { timeReader, method, url, rawHeaders: headers } = this;
+    if (timeReader && this.knownTime === undefined) {
+      this.knownTime = timeOf(timeReader, { method, url, headers });
+    }
+    return this.knownTime ?? undefined;
+  }
+
   answered(): boolean {
-    return this.isAnswered() || this.socket?.destroyed === true;
+    return this.closed || this.isOnItsWay() || this.socket?.destroyed === true;
+  }
+
+  abandoned(): boolean {
+    return this.closed && !this.hasAnswered;
   }
 
   onRecord(): void {
-    this.watchAnswer();
+    this.noted = true;
+    watchWrappers(this.res);
+  }
+
+  /** Takes the settings of an adapter that it passes through. An app's come after its server's. */
+  configure({ time, unansweredMs }: ServerSettings): void {
+    if (unansweredMs !== undefined) this.unansweredMs = unansweredMs;
+    if (!time || time === this.timeReader) return;
+    this.timeReader = time;
+    this.knownTime = undefined;
   }
 
   /** A plain listener is about to run. One that is given a body is taken to act once it has read it. */
   listenerStarts(): void {
-    this.prepare();
+    this.applicationStarts();
     this.receivedAtEnd = this.hasUnreadBody();
   }
 
   /** Only now is it known whether the listener was a framework, which tells of its own handlers. */
   listenerReturned(): void {
+    this.applicationReturned();
     if (!this.routing && !this.receivedAtEnd) this.receive();
   }
 
   /**
    * A framework is about to call a handler. A `final` one has nobody to pass the request on to.
-   * If this returns true, call `handlerReturned` in the same turn.
+   * Give the result to `handlerReturned`, in the same turn.
    */
   handlerStarts(routed: boolean, final: boolean): boolean {
-    this.prepare();
+    this.applicationStarts();
     if (this.received) return false;
     this.receivedAtEnd = false;
     if (!routed && !final) return false;
@@ -120,28 +162,97 @@ export class Exchange implements ReceiveOptions {
     return false;
   }
 
-  handlerReturned(): void {
+  handlerReturned(undecided: boolean): void {
+    this.applicationReturned();
+    if (!undecided) return;
     if (this.req.readableFlowing === null) this.receive();
     else this.receivedAtEnd = true;
   }
 
-  /** Hears each event of the request and the response, after its listeners. */
-  emitted(event: string, chunk: unknown): void {
+  /** With no body, a request's events come in the context that asked for them, or tell of an abort. */
+  get followsRequest(): boolean {
+    return (this.hasBody || !this.connected) && !this.owner.kit.closed;
+  }
+
+  /**
+   * A response's events come from the connection, whose context is not the request's. Entering a
+   * context costs more than most events do, so it is skipped where nobody but Node listens.
+   */
+  needsContext(response: Emitter, event: unknown): boolean {
+    if (event === 'prefinish' || this.owner.kit.closed) return false;
+    if (event === 'close') return response._events?.close !== undefined;
+    if (event !== 'finish' || !this.arrival.connection) return true;
+    // A server has one listener of its own, which goes on to end and close the request.
+    const ofRequest = (this.req as Emitter)._events;
+    return (
+      typeof response._events?.finish !== 'function' ||
+      ofRequest?.close !== undefined ||
+      ofRequest?.end !== undefined
+    );
+  }
+
+  /** Hears each event of the request, after its listeners. */
+  requestEmitted(event: unknown, chunk: unknown): void {
     if (event === 'end' && this.receivedAtEnd) this.receive();
-    // An answer that went round the watched methods, as through a reference saved earlier.
-    else if (event === 'prefinish') this.task.respond();
     else if (event === 'data' && this.chunks) this.keep(chunk);
   }
 
-  /** The response is over, and so is the task once its handlers are. */
+  /** Hears each event of the response, after its listeners. */
+  responseEmitted(event: unknown): void {
+    if (event === 'close') this.close();
+    // An answer that went round the watched methods, as through a reference saved earlier.
+    else if (event === 'prefinish') this.task.respond();
+    if (event === 'prefinish' || event === 'finish' || event === 'pipe') this.markAnswered();
+    if (event === 'finish' && !this.connected) this.close();
+  }
+
+  /** The application is calling a method of the response, or a wrapper of one, with `given`. */
+  answering(name: AnsweringMethod | WrappedMethod, given: unknown): void {
+    if (name === 'destroy') return;
+    this.ended ||= name === 'end';
+    this.task.respond(this.channel.recording ? () => this.replyOf(name, given) : undefined);
+  }
+
+  /** A task that has outlived its connection was waiting for this. */
+  markAnswered(): void {
+    if (this.hasAnswered) return;
+    this.hasAnswered = true;
+    if (this.closed) this.owner.unanswered.end(this.task);
+  }
+
+  /**
+   * The response is over. So is the task once its handlers are, unless the application has yet to
+   * answer: it may be at work in callbacks, which no promise shows.
+   */
   close(): void {
-    this.task.end();
-    if (!this.received || this.watching) return;
+    if (this.closed) return;
+    this.closed = true;
+    this.hasAnswered ||= this.res.writableEnded === true;
+    if (this.hasAnswered || this.owner.kit.closed) this.task.end();
+    else this.owner.unanswered.keep(this.task, this.unansweredMs);
+    if (this.noted) return;
     // Sockets and timers that began in the task outlive it, and must not keep its request alive.
-    this.req = NO_REQUEST;
+    if (this.received || !this.hasBody) this.req = NO_REQUEST;
     this.res = NO_RESPONSE;
     this.socket = undefined;
-    this.ended = this.watching = true;
+  }
+
+  private replyOf(name: WrappedMethod, given: unknown): unknown {
+    if (name === 'json' || name === 'send') return given ?? null;
+    if (name !== 'end' || this.res.hasHeader?.('content-encoding')) return undefined;
+    return typeof given === 'function' ? null : given || null;
+  }
+
+  private applicationStarts(): void {
+    this.wasUp = this.socket?.destroyed === false;
+    this.prepare();
+  }
+
+  private applicationReturned(): void {
+    // No client can leave in the middle of a turn, so the application has hung up on purpose.
+    if (this.wasUp && this.socket?.destroyed) this.markAnswered();
+    this.wasUp = false;
+    this.prepare();
   }
 
   private keep(chunk: unknown): void {
@@ -167,9 +278,13 @@ export class Exchange implements ReceiveOptions {
     this.task.received();
   }
 
-  /** A wrapper can hold an answer back, and a snapshot that began just then could not tell. */
+  /**
+   * A wrapper can hold an answer back, and a snapshot that began just then could not tell. That
+   * matters only if the agent has a state for the answer to be out of step with.
+   */
   private prepare(): void {
-    if (this.channel.recording || Object.hasOwn(this.res, 'end')) this.watchAnswer();
+    const { channel, res } = this;
+    if (channel.recording || (channel.hasState && Object.hasOwn(res, 'end'))) watchWrappers(res);
   }
 
   private hasUnreadBody(): boolean {
@@ -187,57 +302,13 @@ export class Exchange implements ReceiveOptions {
     return isPlain && this.chunks ? Buffer.concat(this.chunks) : undefined;
   }
 
-  private isAnswered(): boolean {
+  /** Whether the caller will get its response whatever the handler does next. */
+  private isOnItsWay(): boolean {
     const { res } = this;
     // A stream that is piped in will answer, whatever the handler goes on to await.
     if (this.ended || res.writableEnded || res.listenerCount('unpipe') > 0) return true;
     // `writeHead` alone sends nothing, unless middleware such as compression is holding the rest back.
     const flushed = (res as { _headerSent?: boolean })._headerSent !== false;
-    const wrapped = this.watching ? this.wrapped : Object.hasOwn(res, 'end');
-    return res.headersSent && (flushed || wrapped);
-  }
-
-  /** Accessors keep us outside whatever wrappers middleware assigns, before or after. */
-  private watchAnswer(): void {
-    if (this.watching) return;
-    const { res } = this;
-    this.watching = true;
-    this.wrapped = Object.hasOwn(res, 'end');
-    for (const name of ANSWERING_METHODS) {
-      if (!(name in res)) continue;
-      const enumerable = Object.hasOwn(res, name);
-      let method = enumerable ? this.watched(name, Reflect.get(res, name)) : undefined;
-      Reflect.defineProperty(res, name, {
-        configurable: true,
-        enumerable,
-        // Express changes the prototype as the request passes from app to app.
-        get: () => method ?? this.watched(name, Object.getPrototypeOf(res)[name]),
-        set: (value: unknown) => {
-          this.wrapped ||= name === 'end';
-          method = this.watched(name, value);
-        },
-      });
-    }
-  }
-
-  private watched(name: string, method: unknown): unknown {
-    if (typeof method !== 'function') return method;
-    return new Proxy(method as AnyFunction, {
-      apply: (_, self: unknown, args: unknown[]): unknown => {
-        const [given] = args;
-        if (name === 'json' || name === 'send') {
-          const result: unknown = Reflect.apply(method, self, args);
-          this.task.respond(() => given ?? null);
-          return result;
-        }
-        const isWhole = name === 'end';
-        this.ended ||= isWhole;
-        this.task.respond(() => {
-          if (!isWhole || this.res.hasHeader('content-encoding')) return undefined;
-          return typeof given === 'function' ? null : given || null;
-        });
-        return Reflect.apply(method, self, args);
-      },
-    });
+    return res.headersSent && (flushed || Object.hasOwn(res, 'end'));
   }
 }

@@ -1,9 +1,11 @@
 import { Server as HttpServer, IncomingMessage, ServerResponse } from 'node:http';
 import { Server as HttpsServer } from 'node:https';
-import type { AdapterOptions, Agent, AnyFunction, Task } from '../../src/index.js';
+import type { Agent, AnyFunction, Task } from '../../src/index.js';
 import { runHandler } from '../shared/handlers.js';
+import type { HttpServerOptions } from './options.js';
 import type { Exchange } from './server-exchange.js';
 import { Arrivals } from './server-requests.js';
+import { ServerSettings } from './server-settings.js';
 
 interface Emitter {
   emit: AnyFunction;
@@ -56,9 +58,10 @@ function emitRequest(
 }
 
 /** Makes a task of every request to every node:http and node:https server in the process. */
-export function watchServers(agent: Agent, options: AdapterOptions): void {
+export function watchServers(agent: Agent, options: HttpServerOptions): void {
   const arrivals = Arrivals.of(agent);
-  agent.adapt('http-server', HttpServer, (kit) => {
+  const given = agent.adapt('http-server', HttpServer, (kit) => {
+    const settings = new ServerSettings();
     const channel = agent.channel({
       name: options.name ?? 'http server',
       relevant: options.relevant,
@@ -76,9 +79,12 @@ export function watchServers(agent: Agent, options: AdapterOptions): void {
               res instanceof ServerResponse;
             if (!isRequest) return emit.apply(this, args);
             const exchange = arrivals.exchangeOf(req) ?? arrivals.receive(channel, req, res);
+            exchange.configure(settings);
             return arrivals.serve(exchange, emitRequest, this, [exchange, emit, args]) as boolean;
           },
       );
     }
+    return settings;
   });
+  given?.take(options);
 }

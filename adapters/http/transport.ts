@@ -1,11 +1,12 @@
 /** Watches the process's HTTP transports for as long as any agent has a client adapter. */
-import type { AdapterKit, Agent, Channel, Link } from '../../src/index.js';
+import type { AdapterKit, Agent, CallOptions, Channel, Link } from '../../src/index.js';
 import { currentCall } from './call.js';
 import { contentOf } from './connection.js';
 import { type Hop, labelOf } from './hop.js';
 import { watchNodeRequests } from './node-requests.js';
 import { Ordinals } from './ordinals.js';
 import { Sockets } from './socket-limit.js';
+import { readerOf, SentTime } from './times.js';
 import { watchUndiciRequests } from './undici-requests.js';
 
 type TransportName = 'node' | 'undici';
@@ -44,6 +45,32 @@ function withoutKey(hop: Hop): Link {
   return { key: () => undefined, address: () => hop.address(), answered: () => hop.answered() };
 }
 
+/** A request that no client's promise stands for. */
+class BareCall implements CallOptions {
+  readonly callback = true;
+  private readonly sentTime: SentTime | undefined;
+
+  constructor(
+    channel: Channel,
+    private readonly hop: Hop,
+  ) {
+    const reader = readerOf(channel);
+    this.sentTime = reader && new SentTime(reader, hop);
+  }
+
+  get time(): number | undefined {
+    return this.sentTime?.value;
+  }
+
+  label(): string {
+    return labelOf(this.hop.destination);
+  }
+
+  content(): string {
+    return contentOf(this.hop.destination.method, this.hop.destination.path);
+  }
+}
+
 function beginBareWait(
   channel: Channel,
   hop: Hop,
@@ -51,11 +78,7 @@ function beginBareWait(
   sockets: Sockets,
 ): void {
   if (hop.contextIsBorrowed()) return;
-  const wait = channel.call({
-    label: () => labelOf(hop.destination),
-    content: () => contentOf(hop.destination.method, hop.destination.path),
-    callback: true,
-  });
+  const wait = channel.call(new BareCall(channel, hop));
   if (sockets.breaks) wait.onBreak((error) => hop.abort?.(error));
   hop.addOwner({
     queued: (_hop, limit) => sockets.request(wait, limit),

@@ -1,6 +1,7 @@
 /** Follows the requests of the built-in fetch and of the undici package, which share channels. */
 
 import type { Socket } from 'node:net';
+import { type Head, parseHead } from './aliases.js';
 import { Hop, hopOf, isRedirect } from './hop.js';
 import type { SocketLimit } from './socket-limit.js';
 import { subscribeAll } from './subscriptions.js';
@@ -13,6 +14,8 @@ export interface UndiciRequest {
   origin: string | URL;
   path: string;
   upgrade?: string | null;
+  /** Names and values in turn, or in older versions their text. */
+  headers?: unknown;
   /** Set once it has a connection. Until then, `error` makes it abort instead of being written. */
   abort?: ((error: Error) => void) | null;
   error?: Error;
@@ -65,6 +68,12 @@ function newHop({ method, origin, path }: UndiciRequest, fallback = ''): Hop {
   const hop = new Hop({ method, authority, path }, isLeavingPoolQueue);
   hop.hidesBody = true;
   return hop;
+}
+
+/** It lacks the few headers that undici adds as it writes, such as `host`. */
+function headOf({ method, path, headers }: UndiciRequest): Head | undefined {
+  if (typeof headers === 'string') return parseHead(`${method} ${path} HTTP/1.1\r\n${headers}`);
+  return Array.isArray(headers) ? { method, url: path, headers } : undefined;
 }
 
 function abortRequest(request: UndiciRequest, error: Error): void {
@@ -124,6 +133,7 @@ export function watchUndiciRequests(observer: TransportObserver): () => void {
       if (!entry) observer.began(hop);
       if (hop.owners.length === 0) return;
       hop.follow(request);
+      hop.head = () => headOf(request);
       if (observer.breaks()) hop.abort = (error) => abortRequest(request, error);
     },
     'undici:client:sendHeaders': ({ request, socket, headers }) => {

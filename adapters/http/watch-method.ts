@@ -2,20 +2,33 @@ type Method = (this: unknown, ...args: unknown[]) => unknown;
 
 /**
  * Like `kit.patch`, but it belongs to no one agent. Returns the undo, after which a wrapper that lies
- * under someone else's stays in place, and must do nothing of its own.
+ * under someone else's stays in place, and must do nothing of its own. `enumerable` is for a method
+ * that the object inherits. One of its own keeps its attributes.
  */
 export function replaceMethod<M extends (this: never, ...args: never[]) => unknown>(
   object: object,
   name: string | symbol,
   wrap: (original: M) => M,
+  enumerable = false,
 ): () => void {
-  const original = Reflect.get(object, name) as M;
+  const present = Reflect.get(object, name) as M;
   const own = Reflect.getOwnPropertyDescriptor(object, name);
-  const value = Object.defineProperties(wrap(original), {
-    name: { value: original.name },
-    length: { value: original.length },
+  // A test may stub the prototype's method later, or restore one that is stubbed now.
+  function inherited(this: unknown, ...args: unknown[]): unknown {
+    return Reflect.apply(Object.getPrototypeOf(object)[name], this, args);
+  }
+  const value = Object.defineProperties(wrap(own ? present : (inherited as unknown as M)), {
+    name: { value: present.name },
+    length: { value: present.length },
   });
-  Reflect.defineProperty(object, name, { configurable: true, writable: true, value });
+  // A stub keeps its count of calls and its `restore` on itself, and they must still be found.
+  if (own) Object.setPrototypeOf(value, present);
+  const attributes = own && 'value' in own ? {} : { configurable: true, writable: true };
+  Reflect.defineProperty(object, name, {
+    ...attributes,
+    enumerable: own?.enumerable ?? enumerable,
+    value,
+  });
   return () => {
     if (Reflect.get(object, name) !== value) return;
     if (own) Reflect.defineProperty(object, name, own);

@@ -227,7 +227,7 @@ describe.each(['express', 'express4'])('%s', (library) => {
       lock(() => seen.push(agent.inspect().tasks.find((task) => task.holds.length)?.name));
     app.post('/upload', async (req: any, res: any) => {
       req.on('end', noteHolder).resume();
-      res.on('close', noteHolder);
+      res.on('close', noteHolder).on('close', () => res.end());
       await finish.opened;
     });
     const { socket } = dial(await serve(app));

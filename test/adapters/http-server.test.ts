@@ -109,8 +109,10 @@ test('a request is answered once its headers are sent or its client has left', a
   responses[0]!.flushHeaders();
   expect(answered()).toEqual([true, false]);
   client.socket.destroy();
-  await noTasksLeft(agent);
+  await until(() => handlerNames(agent).length === 1);
   expect(answered()).toEqual([true, true]);
+  responses[1]!.end();
+  await noTasksLeft(agent);
 });
 
 test('checkContinue and request share a task, and an upgrade has none', async () => {
