@@ -208,7 +208,11 @@ export class Exchange implements ReceiveOptions {
 
   /** The application is calling a method of the response, or a wrapper of one, with `given`. */
   answering(name: AnsweringMethod | WrappedMethod, given: unknown): void {
-    if (name === 'destroy') return;
+    if (name === 'destroy') {
+      // Newer versions of Node destroy the pipelined responses themselves, as their connection closes.
+      if (this.closed || !this.socket?.destroyed) this.markAnswered();
+      return;
+    }
     this.ended ||= name === 'end';
     this.task.respond(this.channel.recording ? () => this.replyOf(name, given) : undefined);
   }

@@ -138,7 +138,7 @@ function start(): () => void {
           for (let at = latest; at; at = at.sibling) at.answering(name, args[0]);
           const result: unknown = Reflect.apply(original, this, args);
           // A call that throws has answered nothing.
-          for (let at = latest; at; at = at.sibling) at.markAnswered();
+          if (name !== 'destroy') for (let at = latest; at; at = at.sibling) at.markAnswered();
           return result;
         },
     ),

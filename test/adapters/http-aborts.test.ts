@@ -106,8 +106,11 @@ describe.each(['express', 'express4', 'node:http'])('%s', (library) => {
     await noTasksLeft(agent);
   });
 
-  test('a handler that hangs up has answered', async () => {
-    await noTasksLeft((await request([(req) => void req.socket.destroy()])).agent);
+  test.each<[string, Handler]>([
+    ['its socket', (req) => void req.socket.destroy()],
+    ['its response, later', (_req, res) => void setImmediate(() => res.destroy())],
+  ])('a handler that destroys %s has answered', async (_, handler) => {
+    await noTasksLeft((await request([handler])).agent);
   });
 
   test('one that is never answered is given up after unansweredMs', async () => {
