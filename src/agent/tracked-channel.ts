@@ -98,11 +98,6 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     this.version = this.ledger.tick();
   }
 
-  stampOn(lane: LaneRecord, end: 'sent' | 'received', time: number | undefined): void {
-    this.stamp(end, time);
-    if (lane instanceof TrackedQueue) lane.stamps.count(end, time);
-  }
-
   send(options: SendOptions = {}): Sent {
     sendArguments.expect(
       !this.recordsCalls,
@@ -115,7 +110,7 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     const lane = this.#laneOf(options);
     const ordinal = lane.next('sent');
     this.countSent();
-    this.stampOn(lane, 'sent', time);
+    this.stamp('sent', time);
     if (!unconfirmed && !this.recording) return SETTLED;
 
     const settled = (): boolean => !this.#unconfirmed.has(subject);
@@ -141,7 +136,7 @@ export class TrackedChannel extends ChannelRecord implements Channel {
         if (!this.#unconfirmed.delete(subject)) return;
         if (!accepted) log('fail');
         // A message that the broker refused will have no receipt, and must not hold virtual time back.
-        if (!accepted && this.options.delivery === 'queued') this.stampOn(lane, 'received', time);
+        if (!accepted && this.options.delivery === 'queued') this.stamp('received', time);
         for (const recorder of this.ledger.recorders) recorder.over(subject);
       },
     };

@@ -98,7 +98,7 @@ export class TrackedHandler extends TrackedTask implements Task {
   carried(): Carried | undefined {
     if (this.ended) return undefined;
     const { name, options } = this;
-    return { name, time: timeOf(options), state: 'being handled', queue: options.queue };
+    return { name, time: timeOf(options), state: 'being handled' };
   }
 
   subject(): Subject {
@@ -157,7 +157,7 @@ export class TrackedHandler extends TrackedTask implements Task {
     if (this.slots) for (const hold of this.slots) hold.release();
     if (queue) queue.active -= 1;
     // A request has no send to be counted against: its caller's wait stands for it.
-    if (this.lane) this.channel.stampOn(this.lane, 'received', time);
+    if (this.lane) this.channel.stamp('received', time);
     this.ledger.ended.count('received', time);
     if (this.channel.recording) for (const recorder of this.ledger.recorders) recorder.over(this);
     super.finish();

@@ -1,4 +1,9 @@
-import { type Condition, type IdleAnswer, QUEUE_ADDRESS } from '../protocol/state.js';
+import {
+  type Condition,
+  type IdleAnswer,
+  QUEUE_ADDRESS,
+  type TimeAnswer,
+} from '../protocol/state.js';
 import { groupBy, sumOf } from '../util/collections.js';
 import { absentees, among, type Heard, imbalances, type Judge, type Judgement } from './judges.js';
 import type { Terminated } from './predicate.js';
@@ -61,7 +66,7 @@ export class TerminationJudge implements Judge<IdleAnswer> {
         .map(({ service }) => `${service} is still counting`),
       ...(channels.size > 0 ? absentees(this.roster, undefined, all) : []),
       ...imbalances(this.roster, tallies.filter(ours)),
-      ...this.#queueReasons(heard, all),
+      ...queueReasons(this.roster, this.part.services, all),
     ];
     if (reasons.length > 0) return { reasons, recheckInMs: BROKER_RECHECK_MS };
     if (heard.every(({ answer }) => answer.queues.length === 0)) return { reasons };
@@ -75,30 +80,36 @@ export class TerminationJudge implements Judge<IdleAnswer> {
     if (this.#quiet === earlier) return { reasons };
     return { reasons: ['the queues have only just been seen empty'], again: true };
   }
+}
 
-  #queueReasons(heard: Heard<IdleAnswer>[], all: Heard<IdleAnswer>[]): string[] {
-    const everyones = groupBy(
-      all.flatMap(({ answer }) => answer.queues),
-      (queue) => queue.key,
-    );
-    const reasons = heard
-      .flatMap(({ answer }) => answer.queues)
-      .flatMap(({ key, name, consumers, pending, brokerConsumers = 0, detail }) => {
-        const queue = `queue "${name}"`;
-        const known = everyones.get(key) ?? [];
-        // Only its consumers know how much of a log is left.
-        if (consumers === 0 && known.some(({ retains }) => retains)) return [];
-        if (pending === undefined)
-          return `${queue} is not known to be drained (${detail ?? 'not asked'})`;
-        if (pending > 0) return `${queue} has ${detail ?? `${pending} pending`}`;
-        if (known.some(({ active }) => active > 0)) return `${queue} has a message being handled`;
-        if (brokerConsumers <= sumOf(known, (entry) => entry.consumers)) return [];
-        return `${queue} has a consumer without an agent, which may hold a message`;
-      });
-    const orphans = this.roster.orphans(QUEUE_ADDRESS).filter(among(this.part.services));
-    return [
-      ...new Set(reasons),
-      ...orphans.map(({ service, name }) => `queue ${name} has lost its only watcher, ${service}`),
-    ];
-  }
+/** Why the queues that `services` watch are not known to be empty and idle. Any agent may consume them. */
+export function queueReasons(
+  roster: Roster,
+  services: readonly string[] | undefined,
+  all: Heard<IdleAnswer | TimeAnswer>[],
+): string[] {
+  const everyones = groupBy(
+    all.flatMap(({ answer }) => answer.queues ?? []),
+    (queue) => queue.key,
+  );
+  const reasons = all
+    .filter(among(services))
+    .flatMap(({ answer }) => answer.queues ?? [])
+    .flatMap(({ key, name, consumers, pending, brokerConsumers = 0, detail }) => {
+      const queue = `queue "${name}"`;
+      const known = everyones.get(key) ?? [];
+      // Only its consumers know how much of a log is left.
+      if (consumers === 0 && known.some(({ retains }) => retains)) return [];
+      if (pending === undefined)
+        return `${queue} is not known to be drained (${detail ?? 'not asked'})`;
+      if (pending > 0) return `${queue} has ${detail ?? `${pending} pending`}`;
+      if (known.some(({ active }) => active > 0)) return `${queue} has a message being handled`;
+      if (brokerConsumers <= sumOf(known, (entry) => entry.consumers)) return [];
+      return `${queue} has a consumer without an agent, which may hold a message`;
+    });
+  const orphans = roster.orphans(QUEUE_ADDRESS).filter(among(services));
+  return [
+    ...new Set(reasons),
+    ...orphans.map(({ service, name }) => `queue ${name} has lost its only watcher, ${service}`),
+  ];
 }

@@ -1,9 +1,9 @@
-import { type Condition, QUEUE_ADDRESS, type TimeAnswer } from '../protocol/state.js';
+import type { Condition, TimeAnswer } from '../protocol/state.js';
 import { groupBy, sumOf } from '../util/collections.js';
 import { absentees, among, type Heard, imbalances, type Judge, type Judgement } from './judges.js';
 import type { VirtualTime } from './predicate.js';
 import type { Roster } from './roster.js';
-import { type QueueReading, queueReasons, readQueues } from './time-queues.js';
+import { queueReasons } from './termination.js';
 
 /** A flag that went down and up again between two reviews leaves its agent nothing to announce. */
 const RECHECK_MS = 250;
@@ -21,8 +21,8 @@ function stateOf({ past, tallies, floor, open, ended, unstamped, queues }: TimeA
  */
 export class TimeJudge implements Judge<TimeAnswer> {
   condition: Extract<Condition, { kind: 'time' }>;
-  /** The last evaluation, if that found nothing in the way. */
-  #quiet: { states: string; queues: QueueReading[] } | undefined;
+  /** The agents' states in the last evaluation, if that found nothing in the way. */
+  #quiet: string | undefined;
   #farewellsVersion: number;
 
   constructor(
@@ -61,41 +61,41 @@ export class TimeJudge implements Judge<TimeAnswer> {
       return settled || open.length > 0 ? open : `${service} has not settled`;
     });
     if (!second.some(({ answer }) => answer.past)) reasons.push(`no "${clock}" is past ${past}`);
-    const queues = readQueues(first, all, second);
-    const orphans = this.roster.orphans(QUEUE_ADDRESS).filter(among(services));
+    // A broker's word is better than counts, which a retry, a purge or an expiry would spoil for good.
+    // It does not show its messages' times, and any of them may have been lost, so it must hold none.
+    const queues = second.flatMap(({ answer }) => answer.queues ?? []);
+    const brokered = new Set(queues.map(({ channel }) => channel));
     reasons.push(
-      ...this.#stampedReasons(second, queues),
-      ...this.#unstampedReasons(before, second, all, queues),
-      // A broker is not asked by an agent whose own clock says no.
-      ...(second.some(({ answer }) => answer.ruledOut) ? [] : queueReasons(queues, all, past)),
-      ...orphans.map(({ service, name }) => `queue ${name} has lost its only watcher, ${service}`),
+      ...this.#stampedReasons(second, brokered),
+      ...this.#unstampedReasons(before, second, all, brokered),
     );
+    // A broker is not asked by an agent whose own clock says no.
+    if (!second.some(({ answer }) => answer.ruledOut))
+      reasons.push(...queueReasons(this.roster, services, all));
     if (reasons.length > 0 || queues.length === 0) return { reasons, recheckInMs: RECHECK_MS };
 
     // One agent's probe may come after another's last reading, so only the next evaluation can vouch for it.
-    const states = second
+    this.#quiet = second
       .map(({ instance, answer }) => `${instance} ${stateOf(answer)}`)
       .sort()
       .join();
-    this.#quiet = { states, queues };
-    if (earlier?.states === states && queueReasons(earlier.queues, first, past).length === 0)
-      return { reasons };
+    if (this.#quiet === earlier) return { reasons };
     return { reasons: ['the queues have only just been counted'], again: true };
   }
 
-  #stampedReasons(second: Heard<TimeAnswer>[], queues: QueueReading[]): string[] {
+  #stampedReasons(second: Heard<TimeAnswer>[], brokered: Set<string | undefined>): string[] {
     const tallies = second.flatMap(({ answer }) => answer.tallies);
-    const byChannel = groupBy(tallies, ({ channel }) => channel);
-    // A broker may deliver a message twice, or one that no agent sent. Its own count then decides.
-    const isBrokersCall = (channel: string): boolean =>
-      queues.some((queue) => queue.channel === channel) &&
-      sumOf(byChannel.get(channel) ?? [], ({ sent, received }) => received - sent) > 0;
+    // A counted channel may share its name with a queued one, and no broker speaks for it.
+    const counted = second
+      .flatMap(({ answer }) => answer.unstamped ?? [])
+      .filter(({ queued }) => !queued);
+    const isCounted = (name: string): boolean => counted.some(({ channel }) => channel === name);
     return [
       ...imbalances(
         this.roster,
-        tallies.filter(({ channel }) => !isBrokersCall(channel)),
+        tallies.filter(({ channel }) => !brokered.has(channel) || isCounted(channel)),
       ),
-      ...[...byChannel.keys()]
+      ...[...new Set(tallies.map(({ channel }) => channel))]
         .filter((channel) => this.roster.farewells.has(channel))
         .map((channel) => `an agent of channel "${channel}" has left`),
     ];
@@ -106,13 +106,12 @@ export class TimeJudge implements Judge<TimeAnswer> {
     before: Map<string, TimeAnswer>,
     second: Heard<TimeAnswer>[],
     all: Heard<TimeAnswer>[],
-    queues: QueueReading[],
+    brokered: Set<string | undefined>,
   ): string[] {
-    // Where a broker is asked, its word is better than counts that a retry or a purge would spoil.
     const channels = new Set(
       second
         .flatMap(({ answer }) => answer.unstamped ?? [])
-        .filter(({ channel, queued }) => !queued || !queues.some((q) => q.channel === channel))
+        .filter(({ channel, queued }) => !queued || !brokered.has(channel))
         .map(({ channel }) => channel),
     );
     if (channels.size === 0) return [];

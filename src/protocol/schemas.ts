@@ -94,6 +94,20 @@ const resource: Schema<ResourceEntry> = v.object({
 });
 
 const services = v.optional(v.array(text));
+const queueEntries = v.array(
+  v.object({
+    key: id,
+    name: text,
+    channel: v.optional(text),
+    consumers: count,
+    active: count,
+    pending: v.optional(count),
+    brokerConsumers: v.optional(count),
+    retains: v.optional(flag),
+    detail: v.optional(text),
+  }),
+);
+
 const tallies = v.array(v.object({ channel: text, sent: count, received: count }));
 
 const condition: Schema<Condition> = v.variant('kind', [
@@ -120,18 +134,7 @@ const answer: Schema<Answer> = v.variant('kind', [
     version: count,
     busy: v.array(text),
     tallies,
-    queues: v.array(
-      v.object({
-        key: id,
-        name: text,
-        consumers: count,
-        active: count,
-        pending: v.optional(count),
-        brokerConsumers: v.optional(count),
-        retains: v.optional(flag),
-        detail: v.optional(text),
-      }),
-    ),
+    queues: queueEntries,
   }),
   v.object({
     kind: v.literal('time'),
@@ -144,21 +147,7 @@ const answer: Schema<Answer> = v.variant('kind', [
     unstamped: v.optional(
       v.array(v.object({ channel: text, sent: count, received: count, queued: flag })),
     ),
-    queues: v.optional(
-      v.array(
-        v.object({
-          key: id,
-          name: text,
-          channel: text,
-          consumers: count,
-          later: v.object({ sent: count, received: count, inHand: count }),
-          unstamped: v.object({ sent: count, received: count }),
-          pending: v.optional(count),
-          brokerConsumers: v.optional(count),
-          detail: v.optional(text),
-        }),
-      ),
-    ),
+    queues: v.optional(queueEntries),
   }),
 ]);
 

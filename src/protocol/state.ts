@@ -22,6 +22,8 @@ export interface VariablesAnswer {
 export interface QueueEntry {
   key: string;
   name: string;
+  /** An older agent does not give it. */
+  channel?: string | undefined;
   /** This agent's consumers, and the messages that they have in hand. */
   consumers: number;
   active: number;
@@ -54,14 +56,6 @@ export interface IdleAnswer {
   tallies: Tally[];
 }
 
-/** A broker's queue, with this agent's counts on it. A receipt counts once its handler has ended. */
-export interface TimeQueue extends Omit<QueueEntry, 'active'> {
-  channel: string;
-  /** Of the messages stamped above k. `inHand` are being handled. */
-  later: { sent: number; received: number; inHand: number };
-  unstamped: { sent: number; received: number };
-}
-
 export interface TimeAnswer {
   kind: 'time';
   /** The flag "my clock is past k", which holds still while the clock runs on. Absent without a clock. */
@@ -79,7 +73,7 @@ export interface TimeAnswer {
   ended?: number | undefined;
   /** Of the messages with no stamp, for each counted channel, and each queued one that has had any. */
   unstamped?: UnstampedTally[] | undefined;
-  queues?: TimeQueue[] | undefined;
+  queues?: QueueEntry[] | undefined;
 }
 
 /** `ruledOut`: this agent's own state says no, and it will ask for an evaluation when that changes. */

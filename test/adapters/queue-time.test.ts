@@ -12,6 +12,16 @@ const describeWith = await needs('rabbitmq', 'redis');
 const past = (coordinator, time: number, ms = 10_000) =>
   coordinator.detect(virtualTimePast(time), { signal: AbortSignal.timeout(ms) });
 
+/** Passes once `reason` is given, and fails if the time is found to be past 10 before that. */
+async function heldBy(coordinator, reason: RegExp) {
+  const stop = new AbortController();
+  const onProgress = (reasons: string[]) => reason.test(reasons.join()) && stop.abort();
+  const signal = AbortSignal.any([stop.signal, AbortSignal.timeout(10_000)]);
+  await expect(coordinator.detect(virtualTimePast(10), { signal, onProgress })).rejects.toThrow(
+    reason,
+  );
+}
+
 /** Notes the time of every send and receipt on the channels that the agent opens from now on. */
 function stampsOf(agent) {
   const stamps = { send: [] as unknown[], receive: [] as unknown[] };
@@ -49,10 +59,86 @@ describeWith('the time of a queued message', () => {
       const name = await queue();
       channel.sendToQueue(name, Buffer.from('3'), { headers: { at: 3 } });
       await ready(name, 1);
-      await past(coordinator, 2);
-      await expect(past(coordinator, 10, 150)).rejects.toThrow();
+      await heldBy(coordinator, /queue .* has 1 /);
       await channel.consume(name, (message) => {
         if (message) message.fields.redelivered ? channel.ack(message) : channel.nack(message);
+      });
+      await past(coordinator, 10);
+    });
+  });
+
+  describe('on RabbitMQ', () => {
+    const WAITING = /queue .* has \d/;
+
+    /** A producer whose clock is at 50, and a second service. */
+    async function setUp(settings = {}) {
+      const all = await scene('amqplib', { time: ({ properties }) => properties.headers?.at });
+      all.agent.variable('clock', 50);
+      const name = await all.queue(settings);
+      const channel = await all.connection.createConfirmChannel();
+      const send = (at?: number, options = {}) => {
+        channel.sendToQueue(name, body, { headers: at ? { at } : {}, ...options });
+        return channel.waitForConfirms();
+      };
+      return { ...all, name, send, worker: (await all.join('worker')).channel };
+    }
+
+    it.each([
+      [3, /being handled for time 3/],
+      [undefined, /being handled with no time/],
+    ])('waits for a message with the time %s until it has been handled', async (at, reason) => {
+      const { coordinator, name, send, worker } = await setUp();
+      await send(at);
+      await heldBy(coordinator, WAITING);
+      const handler = vi.fn();
+      await worker.consume(name, handler);
+      await heldBy(coordinator, reason);
+      worker.ackAll();
+      await past(coordinator, 10);
+    });
+
+    it.each(['purged', 'taken by get', 'expired'])(
+      'forgets a message that was %s',
+      async (fate) => {
+        const { coordinator, admin, name, send, worker } = await setUp();
+        await send(3, fate === 'expired' ? { expiration: 0 } : {});
+        if (fate !== 'expired') await heldBy(coordinator, WAITING);
+        if (fate === 'purged') await admin.purgeQueue(name);
+        if (fate === 'taken by get') await worker.get(name, { noAck: true });
+        await past(coordinator, 10);
+      },
+    );
+
+    it('lets no lost message for a later time hide one from an exchange', async () => {
+      const { coordinator, admin, channel, name, send, ready, worker } = await setUp();
+      await send(20);
+      await admin.purgeQueue(name);
+      await admin.bindQueue(name, 'amq.direct', name);
+      channel.publish('amq.direct', name, body);
+      await ready(name, 1);
+      await heldBy(coordinator, WAITING);
+      await worker.consume(name, () => {}, { noAck: true });
+      await past(coordinator, 10);
+    });
+
+    it('waits while a consumer without an agent may hold a message', async () => {
+      const { coordinator, admin, name, send } = await setUp();
+      const { consumerTag } = await admin.consume(name, () => {}, { noAck: true });
+      await send(3);
+      await heldBy(coordinator, /consumer without an agent/);
+      await admin.cancel(consumerTag);
+      await past(coordinator, 10);
+    });
+
+    it('leaves a stream to its consumers', async () => {
+      const stream = { durable: true, arguments: { 'x-queue-type': 'stream' } };
+      const { coordinator, channel, name, send, worker } = await setUp(stream);
+      await channel.assertQueue(name, stream);
+      await send(3);
+      await heldBy(coordinator, /queue /);
+      await worker.prefetch(1);
+      await worker.consume(name, (message) => message && worker.ack(message), {
+        arguments: { 'x-stream-offset': 'first' },
       });
       await past(coordinator, 10);
     });
@@ -108,8 +194,25 @@ describeWith('the time of a queued message', () => {
       const { agent, coordinator, plain } = await startScene(library);
       agent.variable('clock', 20);
       await instrumentBullmq(agent, plain.queue(), { time }).add('a', { at: 3 });
-      await past(coordinator, 2);
-      await expect(past(coordinator, 10, 150)).rejects.toThrow();
+      await heldBy(coordinator, /queue .* has 1 /);
+      instrumentBullmq(
+        agent,
+        plain.worker(async () => {}),
+        { time },
+      );
+      await past(coordinator, 10);
+    });
+
+    it('forgets a job that was removed, and an add that Redis ignored', async () => {
+      const { agent, coordinator, plain } = await startScene(library);
+      agent.variable('clock', 20);
+      const queue = instrumentBullmq(agent, plain.queue(), { time });
+      await (await queue.add('a', { at: 3 })).remove();
+      await past(coordinator, 10);
+      await (await queue.add('a', { at: 30 })).remove();
+      await plain.queue().add('b', { at: 3 }, { jobId: 'same' });
+      await heldBy(coordinator, /queue .* has 1 /);
+      await queue.add('b', { at: 3 }, { jobId: 'same' });
       instrumentBullmq(
         agent,
         plain.worker(async () => {}),

@@ -104,7 +104,6 @@ export interface Broker {
 export class QueueRecord extends LaneRecord {
   /** Tasks that are handling one of its messages. */
   active = 0;
-  readonly stamps = new Stamps();
 
   constructor(
     ledger: Ledger,

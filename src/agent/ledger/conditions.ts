@@ -1,5 +1,5 @@
 import { shorten } from '../../protocol/limits.js';
-import type { Answer, Condition, Tally } from '../../protocol/state.js';
+import type { Answer, Condition, QueueEntry, Tally } from '../../protocol/state.js';
 import { take } from '../../util/collections.js';
 import { sameJson } from '../../util/json.js';
 import type { QueueCounts } from '../channel-api.js';
@@ -78,6 +78,18 @@ export function signatureOf(ledger: Ledger, condition: Condition): string | unde
   }
 }
 
+function queueEntries(ledger: Ledger, probes: Probes): QueueEntry[] {
+  return [...ledger.queues].map((queue) => {
+    const { key, name, channel, consumers, active } = queue;
+    const probe = probes.get(queue);
+    const counts: Partial<QueueCounts> =
+      typeof probe === 'string' ? { detail: probe } : (probe ?? {});
+    const { pending, consumers: brokerConsumers, retains } = counts;
+    const detail = counts.detail && shorten(counts.detail);
+    return { key, name, channel, consumers, active, pending, brokerConsumers, retains, detail };
+  });
+}
+
 export function answer(
   ledger: Ledger,
   condition: Condition,
@@ -94,29 +106,11 @@ export function answer(
     }
     case 'time': {
       const past = isPast(ledger, condition.clock, condition.past);
-      return { kind: 'time', ruledOut, past, ...messagesAnswer(ledger, condition.past, probes) };
+      const queues = queueEntries(ledger, probes);
+      return { kind: 'time', ruledOut, past, queues, ...messagesAnswer(ledger, condition.past) };
     }
     case 'idle': {
-      const queues = [...ledger.queues].map((queue) => {
-        const { key, name, consumers, active } = queue;
-        const probe = probes.get(queue);
-        const counts = typeof probe === 'string' ? { detail: probe } : probe;
-        const {
-          pending,
-          consumers: brokerConsumers,
-          detail,
-        } = (counts ?? {}) as Partial<QueueCounts>;
-        return {
-          key,
-          name,
-          consumers,
-          active,
-          pending,
-          brokerConsumers,
-          retains: typeof probe === 'object' ? probe.retains : undefined,
-          detail: detail && shorten(detail),
-        };
-      });
+      const queues = queueEntries(ledger, probes);
       const version = ledger.activeVersion;
       const [busy, tallies] = [busyWords(ledger), countedTallies(ledger)];
       return { kind: 'idle', ruledOut, dirty: version > since, version, busy, queues, tallies };

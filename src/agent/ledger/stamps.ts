@@ -42,17 +42,9 @@ export class Stamps {
   }
 
   upTo(time: number): Counts {
-    return this.#sum((stamp) => stamp <= time);
-  }
-
-  after(time: number): Counts {
-    return this.#sum((stamp) => stamp > time);
-  }
-
-  #sum(includes: (stamp: number) => boolean): Counts {
     const sum = { sent: 0, received: 0 };
     for (const [stamp, { sent, received }] of this.#stamps) {
-      if (!includes(stamp)) continue;
+      if (stamp > time) continue;
       sum.sent += sent;
       sum.received += received;
     }

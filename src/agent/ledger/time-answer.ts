@@ -1,8 +1,6 @@
 /** What an agent says of its messages, when it is asked whether virtual time is past some value. */
 import { shorten } from '../../protocol/limits.js';
-import type { Tally, TimeAnswer, TimeQueue } from '../../protocol/state.js';
-import type { QueueRecord } from './channel.js';
-import type { Probes } from './conditions.js';
+import type { Tally, TimeAnswer } from '../../protocol/state.js';
 import { membersOf } from './few.js';
 import { type Label, type Ledger, textOf } from './ledger.js';
 
@@ -14,7 +12,6 @@ export interface Carried {
   time: number | undefined;
   /** Its state in words, such as "being handled". */
   state: string;
-  queue?: unknown;
 }
 
 /** A task or a wait that stands for a message. */
@@ -45,41 +42,18 @@ export function timeSignature(ledger: Ledger, past: number): string {
   return JSON.stringify([tallies(ledger, past), endedUpTo(ledger, past)]);
 }
 
-function queueEntry(queue: QueueRecord, past: number, inHand: number, probes: Probes): TimeQueue {
-  const { key, name, channel, consumers, stamps } = queue;
-  const probe = probes.get(queue);
-  const counts = typeof probe === 'object' ? probe : undefined;
-  return {
-    key,
-    name,
-    channel,
-    consumers,
-    later: { ...stamps.after(past), inHand },
-    unstamped: { ...stamps.unstamped },
-    pending: counts?.pending,
-    brokerConsumers: counts?.consumers,
-    detail: typeof probe === 'string' ? shorten(probe) : undefined,
-  };
-}
-
-export function messagesAnswer(
-  ledger: Ledger,
-  past: number,
-  probes: Probes,
-): Omit<TimeAnswer, 'kind' | 'past'> {
+export function messagesAnswer(ledger: Ledger, past: number): Omit<TimeAnswer, 'kind' | 'past'> {
   const open = ledger.overflowed ? ['tasks that were too many to track'] : [];
-  const laterInHand = new Map<unknown, number>();
   for (const carrier of carriers(ledger)) {
     const carried = (carrier as Partial<Carrier>).carried?.();
     if (!carried) continue;
-    const { name, time, state, queue } = carried;
+    const { name, time, state } = carried;
     if (time === undefined || time <= past) {
       const stamp = time === undefined ? 'with no time' : `for time ${time}`;
       if (open.push(shorten(`${textOf(name)} ${state} ${stamp}`)) === NAMES_MAX) break;
-    } else if (queue) laterInHand.set(queue, (laterInHand.get(queue) ?? 0) + 1);
+    }
   }
-  const queues = [...ledger.queues];
-  const floors = [ledger.ended, ...[...ledger.stampedChannels, ...queues].map((of) => of.stamps)]
+  const floors = [ledger.ended, ...[...ledger.stampedChannels].map((of) => of.stamps)]
     .map(({ floor }) => floor)
     .filter((floor) => floor !== undefined);
   return {
@@ -88,6 +62,5 @@ export function messagesAnswer(
     open,
     ended: endedUpTo(ledger, past),
     unstamped: [...ledger.unstamped.values()].map((tally) => ({ ...tally })),
-    queues: queues.map((queue) => queueEntry(queue, past, laterInHand.get(queue) ?? 0, probes)),
   };
 }
