@@ -9,7 +9,7 @@ export interface PgClient {
   connect(): Promise<unknown>;
   end(): Promise<unknown>;
   on(event: string, listener: () => void): unknown;
-  once(event: string, listener: () => void): unknown;
+  prependOnceListener(event: string, listener: () => void): unknown;
   release?(): void;
   processID?: number | null;
   connectionParameters: Record<string, unknown>;

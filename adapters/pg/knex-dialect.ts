@@ -1,3 +1,5 @@
+import { errorMonitor } from 'node:events';
+import type { Readable } from 'node:stream';
 import type { AdapterKit, Agent, AnyFunction, Hold, Resource, Wait } from '../../src/index.js';
 import { hasMethods } from '../shared/arguments.js';
 import { Checkouts } from './checkouts.js';
@@ -27,7 +29,7 @@ interface Runner {
   builder: { _method?: string; sql?: unknown };
   connection: object;
   run(): Promise<unknown>;
-  ensureConnection(...args: unknown[]): Promise<unknown>;
+  stream: AnyFunction;
   query(statement: unknown): Promise<unknown>;
 }
 
@@ -89,13 +91,21 @@ export class Dialect {
     );
     kit.patch(
       runners,
-      'ensureConnection',
-      (ensure) =>
+      'stream',
+      (open) =>
         function (this: Runner, ...args) {
-          // A plain query has its wait. What else comes here is a stream.
-          const isStream = dialect.#running === undefined && watched(this.client);
-          const result = ensure.apply(this, args);
-          return isStream ? result.finally(kit.busy('a knex stream')) : result;
+          if (!watched(this.client)) return open.apply(this, args);
+          // The stream is the result, or is handed to a callback, which is the last argument.
+          const handler = args.at(-1);
+          const follow = (stream: Readable): Readable => {
+            const end = kit.busy('a knex stream');
+            return stream.once('finish', end).once('close', end).once(errorMonitor, end);
+          };
+          if (typeof handler !== 'function') return follow(open.apply(this, args));
+          return open.apply(
+            this,
+            args.with(-1, (stream: Readable) => handler(follow(stream))),
+          );
         },
     );
     kit.patch(

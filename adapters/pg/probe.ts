@@ -33,9 +33,7 @@ export class Probe {
   #retryMs = RETRY_MIN_MS;
   #warned = false;
   #closed = false;
-  /** Held weakly, since an application may drop a client that it never connected. */
-  readonly #sessions = new WeakSet<Watched>();
-  #sessionCount = 0;
+  readonly #sessions = new Set<Watched>();
   #current: Promise<void> = Promise.resolve();
   #next: Promise<void> | undefined;
 
@@ -45,14 +43,14 @@ export class Probe {
     private readonly forget: () => void,
   ) {}
 
-  join(session: Watched): void {
+  join(session: Watched): this {
     this.#sessions.add(session);
-    this.#sessionCount += 1;
+    return this;
   }
 
   /** The probe ends with its last session, so its connection never outlives the application's. */
   leave(session: Watched): void {
-    if (this.#sessions.delete(session) && --this.#sessionCount === 0) this.close();
+    if (this.#sessions.delete(session) && this.#sessions.size === 0) this.close();
   }
 
   close(): void {

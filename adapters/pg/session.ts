@@ -35,6 +35,7 @@ interface PendingQuery {
 /** One connection: its pending queries, and the hold that answers for its locks. */
 class Session implements Watched {
   dueAt = 0;
+  #probe: Probe | undefined;
   #hold: Hold | undefined;
   #server: string | undefined;
   /** Oldest first, which is the order in which the server runs them. */
@@ -46,7 +47,7 @@ class Session implements Watched {
   constructor(
     private readonly kit: AdapterKit,
     private readonly client: PgClient,
-    private readonly probe: Probe,
+    private readonly findProbe: () => Probe,
   ) {
     const session = this;
     kit.intercept(
@@ -63,12 +64,17 @@ class Session implements Watched {
     connection?.on?.('readyForQuery', ready);
     // It comes first, so that the probe has hung up when the application hears that its pool has ended.
     connection?.prependListener?.('end', ended);
-    probe.join(this);
     kit.onClose(() => {
       connection?.off?.('readyForQuery', ready);
       connection?.off?.('end', ended);
       this.#ended();
     });
+  }
+
+  /** A session joins its probe at its first use, so a client that never connects keeps no probe open. */
+  private get probe(): Probe {
+    this.#probe ??= this.findProbe().join(this);
+    return this.#probe;
   }
 
   get pid(): number {
@@ -218,7 +224,8 @@ class Session implements Watched {
       for (const undo of undos) undo?.();
     };
     this.#endStream = end;
-    this.client.once('drain', end);
+    // A listener of the application's may begin the next stream.
+    this.client.prependOnceListener('drain', end);
   }
 
   /** The server says after each statement whether the session is idle or in a transaction. */
@@ -232,7 +239,7 @@ class Session implements Watched {
   #ended(): void {
     this.#ready(IDLE);
     this.#endStream?.();
-    this.probe.leave(this);
+    this.#probe?.leave(this);
   }
 }
 
@@ -258,7 +265,7 @@ export function watchSession(
   const session = agent.adapt(
     'pg session',
     client,
-    (kit) => new Session(kit, client, probeFor(agent, client, options?.config)),
+    (kit) => new Session(kit, client, () => probeFor(agent, client, options?.config)),
   );
   if (hold) session.heldBy(hold);
 }

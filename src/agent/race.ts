@@ -21,6 +21,7 @@ const raceFrame = Object.defineProperty(
 
 /** A reaction keeps the context in which it was added, and with that a whole task. */
 const noContext = new AsyncResource('stillpoint');
+const nativeThen = NativePromise.prototype.then;
 
 /** Branches of earlier races. V8 follows no promise that has two reactions, so these need no way to the frame. */
 const racedBefore = new WeakSet<object>();
@@ -61,8 +62,13 @@ function framedRace(values: Iterable<unknown>): Promise<unknown> {
     raceFrame(over).then(resolve);
     for (const value of values) {
       const branch = NativePromise.resolve(value);
-      const outcome = noContext.runInAsyncScope(branch.then, branch, win, lose);
-      if (isNewBranch(value)) noContext.runInAsyncScope(leadTo, undefined, outcome, over);
+      // A `then` of the application's own runs in the caller's context, as in the native race.
+      const outcome =
+        branch.then === nativeThen
+          ? noContext.runInAsyncScope(nativeThen, branch, win, lose)
+          : branch.then(win, lose);
+      if (branch.then === nativeThen && isNewBranch(value))
+        noContext.runInAsyncScope(leadTo, undefined, outcome, over);
     }
   });
 }

@@ -4,6 +4,7 @@
  * application's own arguments, and the application gets their own results.
  */
 
+import { isProxy } from 'node:util/types';
 import { getOrCreate, WeakList } from '../util/collections.js';
 import type { AnyFunction } from './adapter-api.js';
 import { patch } from './patch.js';
@@ -38,11 +39,19 @@ function isInPlace(seam: Seam, present: AnyFunction): boolean {
   return present === seam.method || (present !== seam.original && !isMock(seam.original));
 }
 
+/** A proxy's `get` trap is the application's code, which may not expect a symbol. */
+function throughProxy(proxy: object, slot: symbol): AnyFunction | undefined {
+  const own = Reflect.getOwnPropertyDescriptor(proxy, slot)?.value;
+  // Some proxies, such as Prisma's, give a value by no other way.
+  return own ?? (slot in proxy ? Reflect.get(proxy, slot) : undefined);
+}
+
 function newSeam(prototype: object, key: PropertyKey): Seam | undefined {
   const slot = Symbol(`stillpoint ${String(key)}`);
   const original: AnyFunction = Reflect.get(prototype, key);
   function method(this: Record<symbol, AnyFunction> | undefined, ...args: unknown[]): unknown {
-    return Reflect.apply(this?.[slot] ?? original, this, args);
+    const wrapper = isProxy(this) ? throughProxy(this as object, slot) : this?.[slot];
+    return Reflect.apply(wrapper ?? original, this, args);
   }
   const undo = patch(prototype, key, () => method);
   return undo && { slot, original, users: new Set(), undo, method };
@@ -67,14 +76,19 @@ export class Seams {
     return seam;
   }
 
-  /** Like `patch`, but at the seam. An instance's own method has no seam, and is patched where it is. */
+  /**
+   * Like `patch`, but at the seam. An instance's own method is patched where it is, unless the seam is
+   * older: it may call a reference to the inherited method that it took before there was one.
+   */
   intercept(
     instance: object,
     key: PropertyKey,
     wrap: (original: AnyFunction) => AnyFunction,
   ): (() => void) | undefined {
-    const isOwn = Object.hasOwn(instance, key);
-    const seam = isOwn ? undefined : this.open(Object.getPrototypeOf(instance), key);
+    const prototype = Object.getPrototypeOf(instance);
+    const declarer = declarerOf(prototype, key);
+    const isOpen = declarer && byPrototype.get(declarer)?.get(key)?.users.size;
+    const seam = isOpen || !Object.hasOwn(instance, key) ? this.open(prototype, key) : undefined;
     if (!seam) return patch(instance, key, wrap);
     return patch(instance, seam.slot, wrap, Reflect.get(instance, seam.slot) ?? seam.original);
   }

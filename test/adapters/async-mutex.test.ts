@@ -262,3 +262,16 @@ test('whatever is done to a semaphore, the record never shows fewer free slots t
   );
   await fc.assert(property, { seed: 20, numRuns: 300 });
 });
+
+test('a tracing proxy meets no symbol of ours, and calls through it are watched', async () => {
+  const { agent } = await startWatchedAgent();
+  const keys: string[] = [];
+  const traced = new Proxy(instrumentAsyncMutex(agent, new Mutex()), {
+    get(target, key) {
+      keys.push(`get ${key as string}`);
+      return Reflect.get(target, key);
+    },
+  });
+  expect(await traced.runExclusive(() => agent.inspect().resources[0]!.held)).toBe(1);
+  expect(keys).toContain('get runExclusive');
+});

@@ -88,6 +88,17 @@ await forEachSubject(({ methods, classless, create }) => {
     expect(await isWatched(agent, specimen)).toBe(true);
   });
 
+  test('a spy on the instance stays itself', async ({ skip }) => {
+    if (classless) skip(classless);
+    const { agent } = startAgent();
+    const [first, spied] = [await create(), await create()];
+    first.instrument(agent);
+    const spies = methods.map((key) => vi.spyOn(spied.target, key));
+    spied.instrument(agent);
+    expect(methods.map((key) => spied.target[key])).toEqual(spies);
+    expect(await isWatched(agent, spied)).toBe(true);
+  });
+
   test('no timer of ours goes through a function that fake timers replace', async () => {
     const { agent } = startAgent();
     const specimen = await create();

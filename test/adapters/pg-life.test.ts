@@ -34,6 +34,16 @@ async function expectBusyUntil(coordinator: Coordinator, reason: string, finish:
     await expectBusyUntil(coordinator, 'a knex stream', () => once(stream.resume(), 'end'));
   });
 
+  test('and not for one that was left early, or that failed', async () => {
+    const { coordinator, db } = await startKnex(2);
+    for await (const _ of db.raw('select generate_series(1, 5000)').stream()) break;
+    await once(db.raw('select 1/0').stream().resume(), 'error');
+    await db.raw('select 1').stream((stream) => void stream.resume());
+    await expect(
+      coordinator.drained({ signal: AbortSignal.timeout(10_000) }),
+    ).resolves.toBeUndefined();
+  });
+
   test('drained() waits for a knex transaction that is committed by hand', async () => {
     const { coordinator, db } = await startKnex(1);
     const transaction = await db.transaction();
@@ -72,6 +82,8 @@ async function expectBusyUntil(coordinator: Coordinator, reason: string, finish:
     onTestFinished(async () => void (await admin.query(`DROP DATABASE ${database} WITH (FORCE)`)));
     const url = Object.assign(new URL(connectionString), { pathname: database }).href;
     const target = instrumentPg(agent, new pg[kind]({ connectionString: url }));
+    // One that is never connected must not keep the probe open.
+    instrumentPg(agent, new pg.Client({ connectionString: url }));
     if (target instanceof pg.Client) await target.connect();
     const probes = async () => {
       const sessions = `FROM pg_stat_activity WHERE application_name = 'stillpoint' AND datname = $1`;

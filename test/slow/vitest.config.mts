@@ -7,7 +7,7 @@ export default defineConfig({
     // The files outside this folder also run in `npm test`. Here the variables lengthen them.
     include: [
       'test/slow/*.test.ts',
-      'test/**/*chained*.test.ts',
+      'test/adapters/{conformance-chained,http-conformance}.test.ts',
       'test/end-to-end/{differential,register,register-libraries,soak}.test.ts',
       'test/simulation/{deadlocks,faults}.test.ts',
     ],
