@@ -4,7 +4,7 @@ import { onCall } from './amqplib/on-call.js';
 import { SharedQueues } from './amqplib/queues.js';
 import { Calls } from './amqplib/rpc.js';
 import { type AmqplibOptions, Session, type Shared } from './amqplib/session.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
+import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
 
 const CALLER = 'instrumentAmqplib';
 

@@ -1,6 +1,6 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction, SlotOptions } from '../src/index.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
-import { SlotLedger } from './shared/slot-ledger.js';
+import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
+import { SlotLedger } from './toolkit/slot-ledger.js';
 
 /** A Mutex, a Semaphore, or what `withTimeout` and `tryAcquire` make of one. */
 interface Lock {

@@ -1,17 +1,17 @@
 import type { AdapterKit, Agent, Channel } from '../src/index.js';
-import { readIdsFrom } from './http/aliases.js';
-import { AxiosCall } from './http/axios-call.js';
+import { AxiosCall } from './axios/call.js';
 import {
   type AxiosConfig,
   type AxiosContext,
   findContext,
   type Interceptor,
   type Send,
-} from './http/axios-context.js';
+} from './axios/context.js';
+import { watchTransports } from './http/client/transport.js';
+import { readIdsFrom } from './http/identity/aliases.js';
+import { readTimesOn } from './http/identity/times.js';
 import { checkHttpArguments, type HttpAdapterOptions } from './http/options.js';
-import { readTimesOn } from './http/times.js';
-import { watchTransports } from './http/transport.js';
-import { expectArgument, hasMethods } from './shared/arguments.js';
+import { expectArgument, hasMethods } from './toolkit/arguments.js';
 
 interface AxiosLike {
   request(config: never): unknown;

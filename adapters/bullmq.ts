@@ -6,8 +6,8 @@ import { installFlowProducer, installQueue } from './bullmq/producers.js';
 import { Queues, Watch } from './bullmq/queues.js';
 import { trackResults } from './bullmq/results.js';
 import { installWorker } from './bullmq/workers.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
-import { readTime } from './shared/message-time.js';
+import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
+import { readTime } from './toolkit/message-time.js';
 
 const CHANNEL = { name: 'bullmq', delivery: 'queued' } as const;
 

@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Agent, AnyFunction } from '../src/index.js';
 import { RouteMatch, Routers } from './express/routers.js';
-import { readIdsFrom } from './http/aliases.js';
+import { readIdsFrom } from './http/identity/aliases.js';
 import { checkHttpArguments, type HttpServerOptions } from './http/options.js';
-import { Arrivals } from './http/server-requests.js';
-import { ServerSettings } from './http/server-settings.js';
-import { expectArgument, hasMethods } from './shared/arguments.js';
+import { Arrivals } from './http/server/arrivals.js';
+import { ServerSettings } from './http/server/settings.js';
+import { expectArgument, hasMethods } from './toolkit/arguments.js';
 
 /** What tells an app from a router in Express's published types. */
 interface ExpressApp {

@@ -1,12 +1,12 @@
 import type { Agent } from '../src/index.js';
-import { readIdsFrom } from './http/aliases.js';
-import { fetchReply, serialised } from './http/bodies.js';
-import { Call, currentCall } from './http/call.js';
+import { fetchReply, serialised } from './http/client/bodies.js';
+import { Call, currentCall } from './http/client/call.js';
+import { destinationOf, type Target, targetOf } from './http/client/target.js';
+import { watchTransports } from './http/client/transport.js';
+import { noticeDispatcher } from './http/client/undici-dispatchers.js';
+import { readIdsFrom } from './http/identity/aliases.js';
+import { readTimesOn } from './http/identity/times.js';
 import { checkHttpArguments, type HttpAdapterOptions } from './http/options.js';
-import { destinationOf, type Target, targetOf } from './http/target.js';
-import { readTimesOn } from './http/times.js';
-import { watchTransports } from './http/transport.js';
-import { noticeDispatcher } from './http/undici-dispatchers.js';
 
 const UNKNOWN = Symbol('unknown');
 

@@ -1,5 +1,5 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction, Hold } from '../src/index.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
+import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
 
 interface Pool {
   acquire: AnyFunction;

@@ -1,9 +1,9 @@
 import type { Agent } from '../src/index.js';
-import { readIdsFrom } from './http/aliases.js';
+import { watchTransports } from './http/client/transport.js';
+import { readIdsFrom } from './http/identity/aliases.js';
+import { readTimesOn } from './http/identity/times.js';
 import { checkHttpArguments, type HttpServerOptions } from './http/options.js';
-import { watchServers } from './http/server.js';
-import { readTimesOn } from './http/times.js';
-import { watchTransports } from './http/transport.js';
+import { watchServers } from './http/server/listeners.js';
 
 /**
  * Watches node:http and node:https in the whole process. Each request that a server receives is a

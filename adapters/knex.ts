@@ -1,7 +1,7 @@
 import type { AdapterOptions, Agent, Resource } from '../src/index.js';
-import { Dialect, type KnexClient, type TarnPool } from './pg/knex-dialect.js';
-import { isPgPool, watchPool } from './pg/pool.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
+import { Dialect, type KnexClient, type TarnPool } from './sql/knex-dialect.js';
+import { isPgPool, watchPool } from './sql/pool.js';
+import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
 
 function watchTarn(
   agent: Agent,

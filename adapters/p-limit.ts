@@ -6,7 +6,7 @@ import {
   type Resource,
   realClock,
 } from '../src/index.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
+import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
 
 interface Limit extends AnyFunction {
   readonly activeCount: number;

@@ -1,8 +1,8 @@
 import type { AdapterOptions, Agent } from '../src/index.js';
-import { isPgClient } from './pg/client.js';
-import { isPgPool, watchPool } from './pg/pool.js';
-import { watchSession } from './pg/session.js';
-import { checkAdapterArguments, expectArgument } from './shared/arguments.js';
+import { isPgClient } from './sql/drivers/postgres/client.js';
+import { isPgPool, watchPool } from './sql/pool.js';
+import { watchSession } from './sql/session.js';
+import { checkAdapterArguments, expectArgument } from './toolkit/arguments.js';
 
 interface Queryable {
   connect(): unknown;

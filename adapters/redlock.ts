@@ -9,7 +9,7 @@ import type {
 import { LockHolds } from './redlock/holds.js';
 import { type Evaluate, Probe } from './redlock/probe.js';
 import { LockWaiters } from './redlock/waiters.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './shared/arguments.js';
+import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
 
 interface Redlock {
   acquire: AnyFunction;

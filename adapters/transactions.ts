@@ -1,9 +1,9 @@
 import type { AdapterOptions, Agent, AnyFunction } from '../src/index.js';
-import { checkAdapterArguments, expectArgument } from './shared/arguments.js';
-import { drizzle } from './transactions/drizzle.js';
-import { prisma } from './transactions/prisma.js';
-import { sequelize } from './transactions/sequelize.js';
-import { typeorm } from './transactions/typeorm.js';
+import { drizzle } from './sql/orms/drizzle.js';
+import { prisma } from './sql/orms/prisma.js';
+import { sequelize } from './sql/orms/sequelize.js';
+import { typeorm } from './sql/orms/typeorm.js';
+import { checkAdapterArguments, expectArgument } from './toolkit/arguments.js';
 
 type Transactional = { transaction: AnyFunction } | { $transaction: AnyFunction };
 

@@ -1,9 +1,9 @@
-export type * from './agent/adapter-api.js';
 export { createAgent } from './agent/agent.js';
-export type * from './agent/agent-api.js';
-export { DeadlockError } from './agent/breaking.js';
-export type * from './agent/channel-api.js';
-export { type RealClock, realClock } from './agent/real-clock.js';
+export type * from './agent/api/adapter-api.js';
+export type * from './agent/api/agent-api.js';
+export type * from './agent/api/channel-api.js';
+export { type RealClock, realClock } from './agent/api/real-clock.js';
+export { DeadlockError } from './agent/tracking/breaking.js';
 export type * from './protocol/incident.js';
 export type * from './protocol/snapshot.js';
 export type { Json } from './protocol/state.js';

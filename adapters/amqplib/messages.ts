@@ -1,5 +1,5 @@
 import type { Contents, Queue, Task } from '../../src/index.js';
-import { readTime } from '../shared/message-time.js';
+import { readTime } from '../toolkit/message-time.js';
 import { offsetOf } from './kinds.js';
 import type { Fields, Message, Properties } from './library.js';
 import type { Session } from './session.js';

@@ -1,6 +1,6 @@
 import { inspect, types } from 'node:util';
 import { realClock, type Task } from '../../src/index.js';
-import { runHandler } from '../shared/handlers.js';
+import { runHandler } from '../toolkit/handlers.js';
 
 const LOOK_EVERY_MS = 20;
 const outcomes = new WeakMap<object, Promise<void>>();

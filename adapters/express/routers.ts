@@ -1,7 +1,7 @@
 import type { AdapterKit, Agent, AnyFunction } from '../../src/index.js';
-import type { Routing } from '../http/server-exchange.js';
-import { Arrivals } from '../http/server-requests.js';
-import { runHandler } from '../shared/handlers.js';
+import { Arrivals } from '../http/server/arrivals.js';
+import type { Routing } from '../http/server/exchange.js';
+import { runHandler } from '../toolkit/handlers.js';
 
 interface Route {
   path: unknown;

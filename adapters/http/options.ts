@@ -1,6 +1,6 @@
 /** The options that the HTTP adapters share. */
 import type { AdapterOptions, Agent } from '../../src/index.js';
-import { checkAdapterArguments, expectArgument } from '../shared/arguments.js';
+import { checkAdapterArguments, expectArgument } from '../toolkit/arguments.js';
 
 /** A request as it is on the wire, and so the same at both ends. */
 export interface HttpRequestHead {

@@ -4,16 +4,16 @@ import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { emitSafely, eventOf, printWarning } from '../report/emit.js';
-import { spanOverSnapshot } from '../report/otel/spans.js';
 import { formatIncident } from '../report/text.js';
 import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';
+import { spanOverSnapshot } from '../telemetry/spans.js';
 import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
 import type { Clock } from '../util/clock.js';
 import { WeakList } from '../util/collections.js';
 import { messageOf } from '../util/errors.js';
-import type { AdapterKit, Resource, ResourceOptions } from './adapter-api.js';
-import { Adapters } from './adapter-kit.js';
+import type { AdapterKit, Resource, ResourceOptions } from './api/adapter-api.js';
+import { Adapters } from './api/adapter-kit.js';
 import type {
   Agent,
   AgentEvents,
@@ -21,23 +21,23 @@ import type {
   Inspection,
   Variable,
   VariableOptions,
-} from './agent-api.js';
-import { breakVictim } from './breaking.js';
-import type { Channel, ChannelOptions } from './channel-api.js';
-import { runQuorum, runTask } from './child-tasks.js';
-import { HeardIncidents } from './heard-incidents.js';
-import { inspect } from './inspect.js';
+} from './api/agent-api.js';
+import type { Channel, ChannelOptions } from './api/channel-api.js';
+import { realClock } from './api/real-clock.js';
 import { Ledger } from './ledger/ledger.js';
 import { Relevance } from './ledger/relevance.js';
-import { overviewOf } from './overview.js';
 import { hookProcess } from './process-hooks.js';
-import { realClock } from './real-clock.js';
+import { inspect } from './readers/inspect.js';
+import { overviewOf } from './readers/overview.js';
 import { readSettings, type Settings } from './settings.js';
 import { AgentTelemetry } from './telemetry.js';
-import { survey, TrackedChannel } from './tracked-channel.js';
-import { TrackedResource } from './tracked-resource.js';
-import { TrackedVariable } from './tracked-variable.js';
-import { Uplinks } from './uplinks.js';
+import { breakVictim } from './tracking/breaking.js';
+import { survey, TrackedChannel } from './tracking/channel.js';
+import { runQuorum, runTask } from './tracking/child-tasks.js';
+import { TrackedResource } from './tracking/resource.js';
+import { TrackedVariable } from './tracking/variable.js';
+import { HeardIncidents } from './uplink/heard-incidents.js';
+import { Uplinks } from './uplink/uplinks.js';
 
 const WARNINGS_MAX = 100;
 const taskArguments = new Arguments('agent.task');

@@ -1,5 +1,5 @@
-import { storage } from './context.js';
-import { markRaces } from './race.js';
+import { markRaces } from './evidence/race.js';
+import { storage } from './tracking/context.js';
 
 export interface ExitHooks {
   beforeExit(): void;

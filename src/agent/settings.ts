@@ -7,7 +7,7 @@ import { parseUplinkUrl } from '../transport/address.js';
 import { checkToken } from '../transport/token.js';
 import { Arguments } from '../util/arguments.js';
 import { badSetting, parseDuration, parseFlag, parseList, unquote } from '../util/settings.js';
-import type { AgentOptions } from './agent-api.js';
+import type { AgentOptions } from './api/agent-api.js';
 import { attempt } from './ledger/ledger.js';
 
 export interface Settings {

@@ -1,10 +1,10 @@
 import type { Incident } from '../protocol/incident.js';
-import { IncidentEmitter } from '../report/otel/incidents.js';
-import { measureLines } from '../report/otel/metrics.js';
-import { meterProvider } from '../report/otel/sdk.js';
+import { IncidentEmitter } from '../telemetry/incidents.js';
+import { measureLines } from '../telemetry/metrics.js';
+import { meterProvider } from '../telemetry/sdk.js';
 import { trim } from '../util/collections.js';
-import { outsideTasks } from './context.js';
 import { type Label, type Ledger, textOf } from './ledger/ledger.js';
+import { outsideTasks } from './tracking/context.js';
 
 const KINDS_MAX = 100;
 const EXPORT_PATH = /\/(v1\/(traces|metrics|logs)|api\/v2\/spans)$/;

@@ -11,7 +11,7 @@ import {
 import { MeterProvider, PeriodicExportingMetricReader } from '@opentelemetry/sdk-metrics';
 import { BatchSpanProcessor, TracerProvider } from '@opentelemetry/sdk-trace';
 import { printWarning } from '../report/emit.js';
-import { setFallbackProviders } from '../report/otel/sdk.js';
+import { setFallbackProviders } from '../telemetry/sdk.js';
 import { messageOf } from '../util/errors.js';
 import type { OtlpProtocol } from './otlp.js';
 

@@ -1,10 +1,15 @@
 import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
-import type { Initiator } from '../detection/initiator.js';
-import type { Departure } from '../detection/roster.js';
+import type { Departure } from '../detection/waves/roster.js';
+import type { Initiator } from '../initiator/initiator.js';
 import { encodeWithin, LIMITS } from '../protocol/limits.js';
-import { PROTOCOL_VERSION, type ToAgent, type ToCoordinator } from '../protocol/messages.js';
+import {
+  PROTOCOL_VERSION,
+  type ToAgent,
+  type ToCoordinator,
+  WELCOME,
+} from '../protocol/messages.js';
 import { decode, toCoordinator } from '../protocol/schemas.js';
 import { CLOSE, HEARTBEAT_MS, refuse, sendMessage } from '../transport/websocket.js';
 import type { Cancel } from '../util/clock.js';
@@ -194,7 +199,7 @@ export class AgentSockets {
     peer.service = message.service;
     this.log({ event: 'joined', service: message.service, instance: message.instance });
     this.#joined.set(message.instance, peer);
-    sendMessage(peer.socket, { type: 'welcome', version: PROTOCOL_VERSION });
+    sendMessage(peer.socket, WELCOME);
     this.initiator.join(message);
     return undefined;
   }

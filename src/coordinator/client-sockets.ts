@@ -1,17 +1,13 @@
 import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
-import {
-  EVENTS_HEADER,
-  type FromClient,
-  fromClient,
-  OPTIONAL_EVENTS,
-  type ToClient,
-} from '../protocol/client.js';
+import { CAPABILITIES_HEADER, understands } from '../protocol/capabilities.js';
+import { type FromClient, fromClient, type ToClient } from '../protocol/client.js';
 import { LIMITS } from '../protocol/limits.js';
 import { decode } from '../protocol/schemas.js';
 import { refuse } from '../transport/websocket.js';
 import { messageOf } from '../util/errors.js';
+import { parseList } from '../util/settings.js';
 import type { Refusal } from './access.js';
 import type { WaitingOptions } from './coordinator-api.js';
 import type { Log } from './log.js';
@@ -25,8 +21,7 @@ export type Methods = Record<string, (params: never, waiting: WaitingOptions) =>
 /** The coordinator's end of `connect()`. */
 export class ClientSockets {
   readonly #server = new WebSocketServer({ noServer: true, maxPayload: LIMITS.callBytes });
-  /** The types of event that each client has not asked for. */
-  readonly #unwanted = new WeakMap<WebSocket, ToClient['type'][]>();
+  readonly #capabilities = new WeakMap<WebSocket, string[]>();
 
   constructor(
     private readonly methods: Methods,
@@ -42,13 +37,7 @@ export class ClientSockets {
     // A client whose machine has gone must not keep its place for ever.
     request.socket.setKeepAlive(true, KEEP_ALIVE_MS);
     this.#server.handleUpgrade(request, stream, head, (socket) => {
-      const asked = String(request.headers[EVENTS_HEADER] ?? '')
-        .split(',')
-        .map((type) => type.trim());
-      this.#unwanted.set(
-        socket,
-        OPTIONAL_EVENTS.filter((type) => !asked.includes(type)),
-      );
+      this.#capabilities.set(socket, parseList(String(request.headers[CAPABILITIES_HEADER] ?? '')));
       const calls = new Map<number, AbortController>();
       const allowance = messageAllowance();
       const reject = (message: string): void => {
@@ -75,8 +64,9 @@ export class ClientSockets {
   }
 
   broadcast(message: ToClient): void {
+    const name = message.type === 'incident' ? message.incident.kind : message.type;
     for (const socket of this.#server.clients) {
-      if (!this.#unwanted.get(socket)?.includes(message.type))
+      if (understands(this.#capabilities.get(socket), name))
         sendWithin(socket, message, LIMITS.resultBytes);
     }
   }

@@ -1,13 +1,8 @@
 import { EventEmitter, once } from 'node:events';
 import { WebSocket } from 'ws';
-import type { Detection } from '../detection/predicate.js';
-import {
-  CLIENT_PATH,
-  EVENTS_HEADER,
-  type FromClient,
-  OPTIONAL_EVENTS,
-  toClient,
-} from '../protocol/client.js';
+import type { Detection } from '../detection/predicates/predicate.js';
+import { CAPABILITIES, CAPABILITIES_HEADER } from '../protocol/capabilities.js';
+import { CLIENT_PATH, type FromClient, toClient } from '../protocol/client.js';
 import type { Incident } from '../protocol/incident.js';
 import type { InvariantStatus } from '../protocol/invariant.js';
 import { LIMITS } from '../protocol/limits.js';
@@ -15,13 +10,13 @@ import type { Recording } from '../protocol/recording.js';
 import { decode } from '../protocol/schemas.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { emitSafely, eventOf } from '../report/emit.js';
-import { retraced, untraced } from '../report/otel/sdk.js';
 import {
   checkRecordSettings,
   checkSnapshotSettings,
   RECORD_OPTIONS,
   SNAPSHOT_OPTIONS,
 } from '../slicing/settings.js';
+import { retraced, untraced } from '../telemetry/sdk.js';
 import { parseCoordinatorUrl } from '../transport/address.js';
 import { keepAlive, systemClock } from '../transport/system-clock.js';
 import { checkToken } from '../transport/token.js';
@@ -88,7 +83,7 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
       () =>
         new WebSocket(endpointOf(this.address, CLIENT_PATH), {
           headers: {
-            [EVENTS_HEADER]: OPTIONAL_EVENTS.join(),
+            [CAPABILITIES_HEADER]: CAPABILITIES.join(),
             ...(this.token && { authorization: `Bearer ${this.token}` }),
           },
           handshakeTimeout: HANDSHAKE_MS,

@@ -1,5 +1,5 @@
 import type { EventEmitter } from 'node:events';
-import type { Detection, Predicate } from '../detection/predicate.js';
+import type { Detection, Predicate } from '../detection/predicates/predicate.js';
 import type { Incident } from '../protocol/incident.js';
 import type { InvariantStatus } from '../protocol/invariant.js';
 import type { Recording, RecordSettings } from '../protocol/recording.js';

@@ -1,14 +1,14 @@
 import { EventEmitter } from 'node:events';
-import { Initiator } from '../detection/initiator.js';
-import type { Detection } from '../detection/predicate.js';
+import type { Detection } from '../detection/predicates/predicate.js';
+import { Initiator } from '../initiator/initiator.js';
 import type { Incident } from '../protocol/incident.js';
 import type { InvariantStatus } from '../protocol/invariant.js';
 import type { Recording } from '../protocol/recording.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { COORDINATOR } from '../protocol/telemetry.js';
 import { emitSafely, eventOf, printWarning } from '../report/emit.js';
-import { IncidentEmitter } from '../report/otel/incidents.js';
-import { emitViolation } from '../report/otel/spans.js';
+import { IncidentEmitter } from '../telemetry/incidents.js';
+import { emitViolation } from '../telemetry/spans.js';
 import { parseFleetUrl } from '../transport/address.js';
 import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';

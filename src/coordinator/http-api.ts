@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Member } from '../detection/roster.js';
+import type { Member } from '../detection/waves/roster.js';
 import type { Incident } from '../protocol/incident.js';
 import type { InvariantStatus } from '../protocol/invariant.js';
 import type { AgentOverview } from '../protocol/overview.js';

@@ -1,4 +1,4 @@
-export type { Detection, Predicate } from '../detection/predicate.js';
+export type { Detection, Predicate } from '../detection/predicates/predicate.js';
 export type { InvariantStatus } from '../protocol/invariant.js';
 export type { InstanceState, Snapshot } from '../protocol/snapshot.js';
 export { connect } from './connect.js';

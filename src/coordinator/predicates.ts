@@ -1,4 +1,4 @@
-import type { Predicate } from '../detection/predicate.js';
+import type { Predicate } from '../detection/predicates/predicate.js';
 import type { InstanceState, Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import type { Json } from '../protocol/state.js';
 import { checkSnapshotSettings, SNAPSHOT_OPTIONS } from '../slicing/settings.js';

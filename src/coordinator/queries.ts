@@ -1,9 +1,8 @@
-import type { Initiator } from '../detection/initiator.js';
-import type { Detection, Predicate } from '../detection/predicate.js';
-import { partsOf } from '../detection/predicate-watch.js';
+import type { Detection, Predicate } from '../detection/predicates/predicate.js';
+import { partsOf } from '../detection/predicates/predicate-watch.js';
+import type { Initiator } from '../initiator/initiator.js';
 import type { Recording } from '../protocol/recording.js';
 import type { Snapshot } from '../protocol/snapshot.js';
-import { spanOver, spanOverSnapshot } from '../report/otel/spans.js';
 import {
   checkRecordSettings,
   checkSnapshotSettings,
@@ -11,6 +10,7 @@ import {
   SNAPSHOT_OPTIONS,
 } from '../slicing/settings.js';
 import type { ServiceHandled } from '../slicing/snapshot-run.js';
+import { spanOver, spanOverSnapshot } from '../telemetry/spans.js';
 import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
 import type { Cancel } from '../util/clock.js';

@@ -1,4 +1,4 @@
-import { holds } from '../detection/judges.js';
+import { holds } from '../detection/predicates/judges.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import type { ServiceHandled } from '../slicing/snapshot-run.js';
 import type { Cancel, Clock } from '../util/clock.js';

@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import { useMemo, useState } from 'preact/hooks';
 import type { Order } from '../past/clocks.js';
-import type { Finding } from '../past/index.js';
 import type { Recording } from '../protocol/recording.js';
+import type { Finding } from '../recording/index.js';
 import { plain } from '../report/terminal.js';
 import { messageOf } from '../util/errors.js';
 import { answer, COMPARISONS, type Condition } from './question.js';

@@ -1,7 +1,7 @@
 import type { Order } from '../past/clocks.js';
-import { definitely, type Finding, instantaneously, possibly } from '../past/index.js';
 import type { Recording } from '../protocol/recording.js';
 import type { Json } from '../protocol/state.js';
+import { definitely, type Finding, instantaneously, possibly } from '../recording/index.js';
 
 /** Lower than the library's, because the search runs on the page's own thread. */
 const BUDGET = 100_000;

@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { Finding } from '../past/index.js';
 import type { Recording } from '../protocol/recording.js';
 import type { InstanceState, Snapshot } from '../protocol/snapshot.js';
+import type { Finding } from '../recording/index.js';
 import { plain } from '../report/terminal.js';
 import { messageOf } from '../util/errors.js';
 import { ask, REQUEST_TIMEOUT_MS } from './api.js';

@@ -7,13 +7,6 @@ import { snapshotSchema } from './slice-schemas.js';
 
 export const CLIENT_PATH = '/v1/client';
 
-/**
- * In this header a client lists, with commas, the further types of event that it understands. It is sent no
- * others, since an older client drops its connection on a type that it does not know.
- */
-export const EVENTS_HEADER = 'stillpoint-events';
-export const OPTIONAL_EVENTS: readonly ToClient['type'][] = ['invariant'];
-
 const id = v.pipe(v.number(), v.safeInteger());
 
 export const fromClient = v.variant('type', [

@@ -1,3 +1,4 @@
+import { CAPABILITIES } from './capabilities.js';
 import type { WaitsQuery, WaitsReading } from './entries.js';
 import type { Incident } from './incident.js';
 import type { Overview, OverviewQuery } from './overview.js';
@@ -42,6 +43,7 @@ export interface Hello {
   addresses: string[];
   /** It was running for a while before it could join. */
   rejoining?: boolean | undefined;
+  capabilities?: readonly string[] | undefined;
 }
 
 export interface Wave {
@@ -124,7 +126,14 @@ export interface Answered {
 export interface Welcome {
   type: 'welcome';
   version: number;
+  capabilities?: readonly string[] | undefined;
 }
+
+export const WELCOME: Welcome = {
+  type: 'welcome',
+  version: PROTOCOL_VERSION,
+  capabilities: CAPABILITIES,
+};
 
 export type ToCoordinator = Hello | Reply | Request | Listening | Goodbye | Ask | Found;
 export type ToAgent = Welcome | Wave | Reply | Notice | Unwatch | Answered;

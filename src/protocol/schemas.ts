@@ -24,6 +24,7 @@ import { nominations, signals, trace } from './telemetry-schemas.js';
 
 export { incidentSchema };
 
+const capabilities = v.optional(v.pipe(ids, v.maxLength(LIMITS.addresses)));
 const addresses = v.pipe(ids, v.maxLength(LIMITS.addresses));
 
 const hold = v.object({
@@ -216,6 +217,7 @@ export const toCoordinator: Schema<ToCoordinator> = v.variant('type', [
     service: text,
     addresses,
     rejoining: v.optional(flag),
+    capabilities,
   }),
   v.object({ type: v.literal('found'), incident: incidentSchema, anchors: ids }),
   v.object({ type: v.literal('ask'), id: count, settings: snapshotSettings }),
@@ -233,7 +235,7 @@ export const toAgent: Schema<ToAgent> = v.variant('type', [
     error: v.optional(text),
   }),
   v.object({ type: v.literal('unwatch'), watch: id }),
-  v.object({ type: v.literal('welcome'), version: count }),
+  v.object({ type: v.literal('welcome'), version: count, capabilities }),
   v.object({
     type: v.literal('wave'),
     id: count,

@@ -1,8 +1,8 @@
 import { sep } from 'node:path';
-import type { AnyFunction } from '../agent/adapter-api.js';
-import type { Agent } from '../agent/agent-api.js';
-import { Seams } from '../agent/seams.js';
-import { captureOrigin, framesOf, sitesOf } from '../agent/sites.js';
+import type { AnyFunction } from '../agent/api/adapter-api.js';
+import type { Agent } from '../agent/api/agent-api.js';
+import { captureOrigin, framesOf, sitesOf } from '../agent/evidence/sites.js';
+import { Seams } from '../agent/patching/seams.js';
 import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
 import { ADAPTERS, type AdapterName, type Library } from './libraries.js';

@@ -1,7 +1,7 @@
 import { sep } from 'node:path';
 import { addHook } from 'import-in-the-middle';
 import { Hook } from 'require-in-the-middle';
-import type { AnyFunction } from '../agent/adapter-api.js';
+import type { AnyFunction } from '../agent/api/adapter-api.js';
 import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
 import { registerImportHooks } from './import-hooks.js';

@@ -1,5 +1,5 @@
-import type { Roster } from '../detection/roster.js';
-import type { WaveResult, Waves } from '../detection/waves.js';
+import type { Roster } from '../detection/waves/roster.js';
+import type { WaveResult, Waves } from '../detection/waves/waves.js';
 import { LIMITS } from '../protocol/limits.js';
 import type { Report } from '../protocol/messages.js';
 import { endsRecording, type SliceQuery, type SliceReading } from '../protocol/slices.js';

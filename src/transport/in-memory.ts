@@ -1,4 +1,5 @@
-import { INITIATOR_DEFAULTS, Initiator } from '../detection/initiator.js';
+import { INITIATOR_DEFAULTS, Initiator } from '../initiator/initiator.js';
+import { WELCOME } from '../protocol/messages.js';
 import type { Clock } from '../util/clock.js';
 import { defer } from './system-clock.js';
 import type { Session, Uplink, UplinkHost } from './uplink.js';
@@ -30,7 +31,7 @@ export class EmbeddedUplink implements Uplink {
     });
     this.#session = host.joined((_, message) => {
       if (message.type !== 'wave') deliver(() => this.initiator.receive(hello.instance, message));
-    });
+    }, WELCOME);
     this.initiator.join(hello);
   }
 

@@ -1,4 +1,4 @@
-import type { ToCoordinator } from '../protocol/messages.js';
+import type { ToCoordinator, Welcome } from '../protocol/messages.js';
 import { decode } from '../protocol/schemas.js';
 import type { Cancel, Clock } from '../util/clock.js';
 import { serverOf } from './nats-client.js';
@@ -150,11 +150,11 @@ export class NatsUplink implements Uplink, LinkUser {
     if (message) this.#received += 1;
     this.#missedBeats = 0;
     if (sent !== this.#received || term !== (this.#joined?.term ?? term)) this.#retry();
-    else if (message?.type === 'welcome') this.#welcomed(term);
+    else if (message?.type === 'welcome') this.#welcomed(term, message);
     else if (message) this.#joined?.session.receive(undefined, message);
   }
 
-  #welcomed(term: string): void {
+  #welcomed(term: string, welcome: Welcome): void {
     if (this.#joined) return;
     this.#retryMs = RETRY_MIN_MS;
     this.#joinedBefore = true;
@@ -166,7 +166,7 @@ export class NatsUplink implements Uplink, LinkUser {
         const hop = { kind: 'hop', term, from: this.#instance, message };
         this.#link?.publish(this.#names.agent(to), hop);
       } else if (message.type !== 'wave') this.#send(message);
-    });
+    }, welcome);
     this.#joined = { session, term };
   }
 }

@@ -15,7 +15,7 @@ export type SendUp = (
 /** What an agent offers to each of its transports. */
 export interface UplinkHost {
   hello(): Hello;
-  joined(send: SendUp): Session;
+  joined(send: SendUp, welcome: Welcome): Session;
   warn(message: string): void;
   fault(error: unknown): void;
 }

@@ -98,7 +98,7 @@ export class WebSocketUplink implements Uplink {
     else if (!this.#session && !this.#closed) {
       this.#retryMs = RETRY_MIN_MS;
       this.#joinedBefore = true;
-      this.#session = this.host.joined((_, reply) => sendMessage(socket, reply));
+      this.#session = this.host.joined((_, reply) => sendMessage(socket, reply), message);
     }
   }
 

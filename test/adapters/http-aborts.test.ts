@@ -5,7 +5,7 @@ import { PassThrough } from 'node:stream';
 import { instrumentExpress } from 'stillpoint/express';
 import { instrumentHttp } from 'stillpoint/http';
 import { describe, expect, test } from 'vitest';
-import { Unanswered } from '../../adapters/http/server-unanswered.js';
+import { Unanswered } from '../../adapters/http/server/unanswered.js';
 import { until } from '../support/processes.js';
 import { gate, startAgent, startCoordinator } from '../support/stillpoint.js';
 import { dial, handlerNames, noTasksLeft, serve } from './server-support.js';

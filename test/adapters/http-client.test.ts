@@ -6,7 +6,7 @@ import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { instrumentHttp } from 'stillpoint/http';
 import { expect, onTestFinished, test } from 'vitest';
-import { pathOf, requestKey } from '../../adapters/http/connection.js';
+import { pathOf, requestKey } from '../../adapters/http/identity/connection.js';
 import { until } from '../support/processes.js';
 import { lineOf, startAgent } from '../support/stillpoint.js';
 import { callsOf, startScene } from './http-scene.js';

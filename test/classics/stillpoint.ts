@@ -2,14 +2,14 @@
 import { Ledger } from '../../src/agent/ledger/ledger.js';
 import { Relevance } from '../../src/agent/ledger/relevance.js';
 import { HoldRecord, ResourceRecord } from '../../src/agent/ledger/resource.js';
-import { LedgerSource } from '../../src/agent/ledger/source.js';
 import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
 import { VariableRecord } from '../../src/agent/ledger/variable.js';
-import { survey, TrackedChannel } from '../../src/agent/tracked-channel.js';
+import { LedgerSource } from '../../src/agent/readers/source.js';
+import { survey, TrackedChannel } from '../../src/agent/tracking/channel.js';
 import { terminated } from '../../src/coordinator/predicates.js';
 import { virtualTimeOf } from '../../src/coordinator/snapshots.js';
-import { INITIATOR_DEFAULTS, Initiator } from '../../src/detection/initiator.js';
-import { Responder } from '../../src/detection/responder.js';
+import { Responder } from '../../src/detection/waves/responder.js';
+import { INITIATOR_DEFAULTS, Initiator } from '../../src/initiator/initiator.js';
 import type { Snapshot } from '../../src/protocol/snapshot.js';
 import { sourceOptions } from '../simulation/cluster.js';
 import { type Algorithm, type Host, type Machine, type Message, zeros } from './model.js';

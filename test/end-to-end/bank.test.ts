@@ -6,7 +6,7 @@ import express from 'express';
 import { instrumentExpress } from 'stillpoint/express';
 import { instrumentFetch } from 'stillpoint/fetch';
 import { expect, onTestFinished, test } from 'vitest';
-import { Ordinals } from '../../adapters/http/ordinals.js';
+import { Ordinals } from '../../adapters/http/client/ordinals.js';
 import { freePort, messageFrom, startProgram, until } from '../support/processes.js';
 import { gate, startAgent, startCoordinator } from '../support/stillpoint.js';
 

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { HeardIncidents } from '../../src/agent/heard-incidents.js';
 import { Ledger } from '../../src/agent/ledger/ledger.js';
 import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
+import { HeardIncidents } from '../../src/agent/uplink/heard-incidents.js';
 import { Scheduler } from '../simulation/scheduler.js';
 
 /** What an agent passes on when a second coordinator raises what the first has resolved. */

@@ -1,7 +1,7 @@
-import type { Queue } from '../../src/agent/channel-api.js';
+import type { Queue } from '../../src/agent/api/channel-api.js';
 import { VariableRecord } from '../../src/agent/ledger/variable.js';
-import { survey, TrackedChannel } from '../../src/agent/tracked-channel.js';
-import type { TrackedQueue } from '../../src/agent/tracked-queue.js';
+import { survey, TrackedChannel } from '../../src/agent/tracking/channel.js';
+import type { TrackedQueue } from '../../src/agent/tracking/queue.js';
 import type { Snapshot } from '../../src/protocol/snapshot.js';
 import type { Cluster } from './cluster.js';
 

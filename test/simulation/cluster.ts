@@ -1,10 +1,10 @@
 import { Ledger } from '../../src/agent/ledger/ledger.js';
-import type { Recorder } from '../../src/agent/ledger/recorder.js';
 import { Relevance } from '../../src/agent/ledger/relevance.js';
-import { LedgerSource, type SourceOptions } from '../../src/agent/ledger/source.js';
 import type { WaitRecord } from '../../src/agent/ledger/task.js';
-import { Initiator, type InitiatorOptions } from '../../src/detection/initiator.js';
-import { Responder } from '../../src/detection/responder.js';
+import { LedgerSource, type SourceOptions } from '../../src/agent/readers/source.js';
+import type { Recorder } from '../../src/agent/recording/recorder.js';
+import { Responder } from '../../src/detection/waves/responder.js';
+import { Initiator, type InitiatorOptions } from '../../src/initiator/initiator.js';
 import type { Awaited } from '../../src/protocol/entries.js';
 import type { Incident } from '../../src/protocol/incident.js';
 import type { Report } from '../../src/protocol/messages.js';

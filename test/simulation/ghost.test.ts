@@ -5,9 +5,9 @@ import { expect, test } from 'vitest';
 import { Ledger } from '../../src/agent/ledger/ledger.js';
 import { HoldRecord, ResourceRecord } from '../../src/agent/ledger/resource.js';
 import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
-import { WaitsReader } from '../../src/agent/ledger/waits-reader.js';
-import { findDeadlocks } from '../../src/detection/deadlocks.js';
-import { Picture } from '../../src/detection/picture.js';
+import { WaitsReader } from '../../src/agent/readers/waits-reader.js';
+import { findDeadlocks } from '../../src/detection/findings/deadlocks.js';
+import { ReportGraph } from '../../src/detection/graph/report-graph.js';
 import type { Report } from '../../src/protocol/messages.js';
 import { Scheduler } from './scheduler.js';
 
@@ -79,7 +79,7 @@ test('the ghost deadlock is reported for no placing of the two waves', () => {
   for (let barrier = 0; barrier <= RUN.length; barrier++) {
     const [ones, twos, threes] = reportsAfter(barrier);
     for (const reports of ones.flatMap((a) => twos.flatMap((b) => threes.map((c) => [a, b, c])))) {
-      const picture = new Picture(reports, new Set());
+      const picture = new ReportGraph(reports, new Set());
       expect(findDeadlocks(picture, picture.dirty)).toHaveLength(0);
       ghosts += findDeadlocks(picture, []).length;
     }

@@ -7,7 +7,7 @@ import {
   terminated,
   virtualTimePast,
 } from '../../src/coordinator/predicates.js';
-import type { Predicate } from '../../src/detection/predicate.js';
+import type { Predicate } from '../../src/detection/predicates/predicate.js';
 import { Cluster, type ClusterOptions } from './cluster.js';
 import { Computation } from './computation.js';
 import { injectFaults } from './faults.js';

@@ -1,7 +1,7 @@
 // Recordings of the simulated bank, where true time and the true total are known.
 import assert from 'node:assert/strict';
 import { expect, test } from 'vitest';
-import { possibly, type Recording } from '../../src/past/index.js';
+import { possibly, type Recording } from '../../src/recording/index.js';
 import { boundsOf } from '../../src/slicing/clock-bounds.js';
 import { Bank, OPENING_BALANCE } from './bank.js';
 import { Cluster } from './cluster.js';

@@ -1,13 +1,13 @@
 // Stalls while agents come and go, on a simulated clock.
 import { describe, expect, test } from 'vitest';
-import { HeardIncidents } from '../../src/agent/heard-incidents.js';
 import { Ledger } from '../../src/agent/ledger/ledger.js';
 import { HoldRecord, ResourceRecord } from '../../src/agent/ledger/resource.js';
-import { LedgerSource } from '../../src/agent/ledger/source.js';
 import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
-import { INITIATOR_DEFAULTS, Initiator } from '../../src/detection/initiator.js';
-import { Responder } from '../../src/detection/responder.js';
-import { REJOIN_MS } from '../../src/detection/roster.js';
+import { LedgerSource } from '../../src/agent/readers/source.js';
+import { HeardIncidents } from '../../src/agent/uplink/heard-incidents.js';
+import { Responder } from '../../src/detection/waves/responder.js';
+import { REJOIN_MS } from '../../src/detection/waves/roster.js';
+import { INITIATOR_DEFAULTS, Initiator } from '../../src/initiator/initiator.js';
 import type { Incident } from '../../src/protocol/incident.js';
 import { decode, toAgent } from '../../src/protocol/schemas.js';
 import { formatIncident } from '../../src/report/text.js';

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { REJOIN_MS } from '../../src/detection/roster.js';
+import { REJOIN_MS } from '../../src/detection/waves/roster.js';
 import type { Snapshot, SnapshotSettings } from '../../src/protocol/snapshot.js';
 import { Bank, MEANS, type Means, OPENING_BALANCE, totalOf } from './bank.js';
 import { Cluster, type ClusterOptions } from './cluster.js';

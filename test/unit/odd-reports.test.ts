@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { findDeadlocks } from '../../src/detection/deadlocks.js';
-import { Picture } from '../../src/detection/picture.js';
-import { findStandstills } from '../../src/detection/standstills.js';
+import { findDeadlocks } from '../../src/detection/findings/deadlocks.js';
+import { findStandstills } from '../../src/detection/findings/standstills.js';
+import { ReportGraph } from '../../src/detection/graph/report-graph.js';
 
 const hold = { id: 'h', weight: 1, dirty: false, manual: false, pinned: true };
 
@@ -19,7 +19,7 @@ test.each([
     ...odd,
   };
   const waits = { tasks: [], resources: [resource], claims: [], stallAfterMs: 1000 };
-  const picture = new Picture([{ instance: 'a', service: 'odd', waits } as any], new Set());
+  const picture = new ReportGraph([{ instance: 'a', service: 'odd', waits } as any], new Set());
   expect(picture.lines).toHaveLength(1);
   expect(findDeadlocks(picture, [])).toEqual([]);
   expect(findStandstills(picture, []).found).toEqual([]);

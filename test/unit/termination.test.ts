@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { Roster } from '../../src/detection/roster.js';
-import { TerminationJudge } from '../../src/detection/termination.js';
+import { TerminationJudge } from '../../src/detection/predicates/termination.js';
+import { Roster } from '../../src/detection/waves/roster.js';
 
 /** The receiver answers the second wave, and says goodbye before the sender's answer is in. */
 function leaveDuringWave(sent: number) {

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Arena } from '../../src/detection/arena.js';
-import { WaitGraph } from '../../src/detection/wait-graph.js';
+import { Arena } from '../../src/detection/graph/arena.js';
+import { WaitGraph } from '../../src/detection/graph/wait-graph.js';
 
 type Spec = { need: number; edges: [to: number, weight: number][] }[];
 

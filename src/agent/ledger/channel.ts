@@ -1,7 +1,7 @@
 import { LIMITS, shorten } from '../../protocol/limits.js';
 import type { Tally, UnstampedTally } from '../../protocol/state.js';
 import { getOrCreate } from '../../util/collections.js';
-import type { QueueCounts, QueueListing } from '../channel-api.js';
+import type { QueueCounts, QueueListing } from '../api/channel-api.js';
 import type { Ledger } from './ledger.js';
 import { Stamps } from './stamps.js';
 

@@ -2,12 +2,12 @@ import { LIMITS, shorten } from '../../protocol/limits.js';
 import type { UnstampedTally } from '../../protocol/state.js';
 import type { Clock } from '../../util/clock.js';
 import { Recent, trim } from '../../util/collections.js';
-import type { RelevantEvent } from '../adapter-api.js';
+import type { RelevantEvent } from '../api/adapter-api.js';
+import type { Recorder } from '../recording/recorder.js';
 import type { ChannelRecord, LaneRecord, QueueRecord } from './channel.js';
 import { anyOf } from './few.js';
-import { Line, type Place } from './line.js';
+import { List, type ListNode } from './list.js';
 import type { NameIndex } from './name-index.js';
-import type { Recorder } from './recorder.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 import { Stamps } from './stamps.js';
 import type { TaskRecord, WaitRecord } from './task.js';
@@ -59,15 +59,15 @@ export class Ledger {
   /** The version at the latest wave, whoever sent it. */
   lastRead = 0;
   /** Tasks that are running, or have ended and left a wait behind. */
-  readonly tasks = new Line<TaskRecord>();
+  readonly tasks = new List<TaskRecord>();
   /** Those of them that a wave has reached. */
   readonly attended = new Set<TaskRecord>();
   /** Waits begun outside any task. */
   readonly looseWaits = new Set<WaitRecord>();
   /** Work that no task or wait stands for, by its label. It counts for termination alone. */
-  readonly work = new Line<string>();
+  readonly work = new List<string>();
   /** Waits that are linked to a handler. */
-  readonly linked = new Line<WaitRecord>();
+  readonly linked = new List<WaitRecord>();
   readonly indexes = new Map<'keys' | 'aliases', NameIndex<TaskRecord>>();
   /** Of the linked waits. Like the handlers' indexes, it is there only while waves ask. */
   callers: NameIndex<WaitRecord> | undefined = undefined;
@@ -125,7 +125,7 @@ export class Ledger {
 
   /** Returns the function that ends it, which is safe to call twice. */
   beginWork(label: string): () => void {
-    let place: Place<string> | undefined = this.enrol(this.work, label);
+    let place: ListNode<string> | undefined = this.enrol(this.work, label);
     this.tick();
     return () => {
       if (!place) return;
@@ -139,7 +139,7 @@ export class Ledger {
     return `${this.instance}:${record.serial}`;
   }
 
-  enrol<T>(line: Line<T>, item: T): Place<T> {
+  enrol<T>(line: List<T>, item: T): ListNode<T> {
     if (line.size >= LIMITS.tasks) {
       this.overflowed = true;
       line.trim(LIMITS.tasks - 1);

@@ -1,5 +1,5 @@
 import { first } from '../../util/collections.js';
-import type { RelevantEvent } from '../adapter-api.js';
+import type { RelevantEvent } from '../api/adapter-api.js';
 import { membersOf } from './few.js';
 import { attempt, type Ledger, type Observer, type RelevantFilter, textOf } from './ledger.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';

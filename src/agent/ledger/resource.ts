@@ -1,8 +1,8 @@
 import { QUEUE_KEY } from '../../protocol/entries.js';
-import type { ResourceOptions } from '../adapter-api.js';
+import type { ResourceOptions, SharedLock } from '../api/adapter-api.js';
 import { anyOf, excluding, including } from './few.js';
 import { attempt, type Ledger } from './ledger.js';
-import { Line, type Place } from './line.js';
+import { List, type ListNode } from './list.js';
 import type { TaskRecord, WaitRecord } from './task.js';
 
 export class HoldRecord {
@@ -17,7 +17,7 @@ export class HoldRecord {
   private releasingUses = 0;
   private usedAt: number | undefined = undefined;
   /** Undefined once it is released. */
-  private place: Place<HoldRecord> | undefined;
+  private place: ListNode<HoldRecord> | undefined;
 
   constructor(
     readonly resource: ResourceRecord,
@@ -108,9 +108,9 @@ export class ResourceRecord {
   readonly serial: number;
   readonly name: string;
   readonly kind: string;
-  readonly holds = new Line<HoldRecord>();
+  readonly holds = new List<HoldRecord>();
   /** In order of arrival. A waiter changes no version, or a deadlock under load would never be clean. */
-  readonly waiters = new Line<WaitRecord>();
+  readonly waiters = new List<WaitRecord>();
   /** Of its capacity and its doubt. */
   version: number;
   handsVersion: number;
@@ -133,7 +133,7 @@ export class ResourceRecord {
   heldBy: string[] | undefined = undefined;
   consumers: number | undefined = undefined;
   note: string | undefined = undefined;
-  verify: (() => Promise<void>) | undefined = undefined;
+  verify: SharedLock['verify'] | undefined = undefined;
   doubted: string | undefined = undefined;
 
   constructor(
@@ -174,7 +174,7 @@ export class ResourceRecord {
     for (const wait of this.waiters) wait.end();
   }
 
-  enqueue(wait: WaitRecord): Place<WaitRecord> {
+  enqueue(wait: WaitRecord): ListNode<WaitRecord> {
     if (this.waiters.size === 0) this.stillSince = wait.requestedAt;
     const place = this.waiters.join(wait);
     this.heaviest = Math.max(this.heaviest, wait.weight);
@@ -182,7 +182,7 @@ export class ResourceRecord {
     return place;
   }
 
-  dequeue(place: Place<WaitRecord> | undefined): void {
+  dequeue(place: ListNode<WaitRecord> | undefined): void {
     this.waiters.leave(place);
     if (this.waiters.size === 0) {
       this.heaviest = 0;

@@ -2,7 +2,7 @@ import { LOCK_KEY, QUEUE_KEY } from '../../protocol/entries.js';
 import { shorten } from '../../protocol/limits.js';
 import { getOrCreate } from '../../util/collections.js';
 import { digest } from '../../util/digest.js';
-import type { SharedLock } from '../adapter-api.js';
+import type { SharedLock } from '../api/adapter-api.js';
 import type { Ledger, RelevantFilter } from './ledger.js';
 import { ResourceRecord } from './resource.js';
 

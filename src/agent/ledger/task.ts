@@ -1,9 +1,9 @@
 import type { TaskEntry } from '../../protocol/entries.js';
-import type { Link } from '../adapter-api.js';
-import type { ReceiveOptions } from '../channel-api.js';
+import type { Link } from '../api/adapter-api.js';
+import type { ReceiveOptions } from '../api/channel-api.js';
 import { anyOf, excluding, type Few, including, membersOf } from './few.js';
 import type { Label, Ledger, RelevantFilter } from './ledger.js';
-import type { Place } from './line.js';
+import type { ListNode } from './list.js';
 import type { HoldRecord, ResourceRecord } from './resource.js';
 
 const ENDED = 'a wait that has ended';
@@ -41,7 +41,7 @@ export class TaskRecord {
   /** The task that began it all, which knows what the request arrived with. */
   readonly root: TaskRecord;
   private attended: Attention | undefined = undefined;
-  private place: Place<TaskRecord> | undefined;
+  private place: ListNode<TaskRecord> | undefined;
 
   constructor(
     readonly ledger: Ledger,
@@ -64,7 +64,7 @@ export class TaskRecord {
   }
 
   /** The task that its scopes take their name from. Never a scope with such a task, so no chain forms. */
-  get namesake(): TaskRecord {
+  get namedAfter(): TaskRecord {
     return this.named instanceof TaskRecord ? this.named : this;
   }
 
@@ -135,7 +135,7 @@ export class WaitRecord {
   nested = 0;
   filter: RelevantFilter | undefined = undefined;
   /** Among its resource's waiters, or the ledger's linked waits. */
-  private place: Place<WaitRecord> | undefined = undefined;
+  private place: ListNode<WaitRecord> | undefined = undefined;
 
   constructor(
     readonly ledger: Ledger,

@@ -1,4 +1,4 @@
-import { Initiator, type InitiatorOptions } from '../../detection/initiator.js';
+import { Initiator, type InitiatorOptions } from '../../initiator/initiator.js';
 import type { Hello, ToAgent, ToCoordinator } from '../../protocol/messages.js';
 import type { Cancel } from '../../util/clock.js';
 import type { Enrolled } from './roll.js';

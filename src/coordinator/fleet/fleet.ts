@@ -1,5 +1,5 @@
 import type { KV, NatsConnection } from 'nats';
-import type { Initiator } from '../../detection/initiator.js';
+import type { Initiator } from '../../initiator/initiator.js';
 import type { Incident } from '../../protocol/incident.js';
 import { LIMITS } from '../../protocol/limits.js';
 import { connectNats, serverOf } from '../../transport/nats-client.js';

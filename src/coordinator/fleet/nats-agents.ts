@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import type { NatsConnection, Subscription } from 'nats';
-import type { Initiator } from '../../detection/initiator.js';
+import type { Initiator } from '../../initiator/initiator.js';
 import { LIMITS } from '../../protocol/limits.js';
-import { type Hello, PROTOCOL_VERSION, type ToAgent } from '../../protocol/messages.js';
+import { type Hello, PROTOCOL_VERSION, type ToAgent, WELCOME } from '../../protocol/messages.js';
 import { decode } from '../../protocol/schemas.js';
 import { publish, subscribe } from '../../transport/nats-client.js';
 import {
@@ -134,7 +134,7 @@ export class NatsAgents {
       this.#reset(envelope, `expected at most ${LIMITS.agents} agents`);
     } else {
       this.#peers.set(from, { session, sent: 0, received: sent, missedBeats: 0 });
-      this.send(from, { type: 'welcome', version: PROTOCOL_VERSION });
+      this.send(from, WELCOME);
       this.initiator.join({ ...hello, instance: from });
     }
   }

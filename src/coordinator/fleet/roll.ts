@@ -1,6 +1,6 @@
 import type { KV } from 'nats';
 import * as v from 'valibot';
-import { REJOIN_MS, type Roster } from '../../detection/roster.js';
+import { REJOIN_MS, type Roster } from '../../detection/waves/roster.js';
 import { id, text } from '../../protocol/schema-parts.js';
 import { systemClock } from '../../transport/system-clock.js';
 import { pack, unpack } from './packing.js';

@@ -2,10 +2,10 @@ import {
   INITIATOR_DEFAULTS,
   type Initiator,
   type InitiatorOptions,
-} from '../../detection/initiator.js';
+} from '../../initiator/initiator.js';
 import type { Incident } from '../../protocol/incident.js';
-import { countMessage } from '../../report/otel/metrics.js';
-import { exportedSignals } from '../../report/otel/sdk.js';
+import { countMessage } from '../../telemetry/metrics.js';
+import { exportedSignals } from '../../telemetry/sdk.js';
 import { AgentSockets } from '../agent-sockets.js';
 import type { CoordinatorOptions } from '../coordinator-api.js';
 import { guardedClock, type Log } from '../log.js';

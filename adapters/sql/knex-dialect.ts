@@ -1,0 +1,190 @@
+import { errorMonitor } from 'node:events';
+import type { Readable } from 'node:stream';
+import type { AdapterKit, Agent, AnyFunction, Hold, Resource, Wait } from '../../src/index.js';
+import { hasMethods } from '../toolkit/arguments.js';
+import { Checkouts } from './checkouts.js';
+import { labelOf } from './drivers/postgres/client.js';
+import type { ClientConfig } from './drivers/postgres/probe-connection.js';
+import { operations, watchSession } from './session.js';
+
+export interface TarnPool {
+  max: number;
+  on(event: 'release', listener: (connection: object) => void): void;
+  removeListener(event: 'release', listener: (connection: object) => void): void;
+}
+
+export interface KnexClient {
+  logger: object;
+  pool?: TarnPool;
+  config: { connectionPool?: unknown };
+  connectionSettings?: ClientConfig;
+  acquireConnection(): Promise<object>;
+  releaseConnection(connection: object): unknown;
+  runner(builder: object): Runner;
+  transaction(container: AnyFunction, ...rest: unknown[]): { _promise: Promise<unknown> };
+}
+
+interface Runner {
+  client: KnexClient;
+  builder: { _method?: string; sql?: unknown };
+  connection: object;
+  run(): Promise<unknown>;
+  stream: AnyFunction;
+  query(statement: unknown): Promise<unknown>;
+}
+
+/** Gives the resource for a client's pool as it is now, unless another adapter records that pool. */
+type ResourceOf = (client: KnexClient) => Resource | undefined;
+
+const VERBS: Record<string, string> = { del: 'delete', first: 'select', pluck: 'select' };
+
+/**
+ * Knex makes the clients of transactions and of `withUserParams` from the dialect's prototype, so
+ * that is where the wrappers go. They pass through for instances that are not instrumented.
+ */
+export class Dialect {
+  /** By logger, which is the one object that all clients of a knex instance share. */
+  readonly instances = new WeakMap<object, ResourceOf>();
+  readonly checkouts: Checkouts;
+  /** The wait of the query that is asking for a connection right now. */
+  #running: Wait | undefined;
+
+  constructor(
+    private readonly agent: Agent,
+    private readonly kit: AdapterKit,
+    client: KnexClient,
+  ) {
+    this.checkouts = new Checkouts(kit);
+    const clients = Object.getPrototypeOf(client) as KnexClient;
+    const runners = Object.getPrototypeOf(client.runner({})) as Runner;
+    const dialect = this;
+    const watched = ({ logger }: KnexClient): boolean => this.instances.has(logger);
+    kit.patch(
+      clients,
+      'acquireConnection',
+      (acquire) =>
+        function (this: KnexClient, ...args) {
+          const resource = dialect.instances.get(this.logger)?.(this);
+          const take = (): Promise<object> => acquire.apply(this, args);
+          return resource ? dialect.#acquire(this, resource, take) : take();
+        },
+    );
+    kit.patch(
+      clients,
+      'transaction',
+      (transaction) =>
+        function (this: KnexClient, fn, ...rest) {
+          const begin = (body: AnyFunction): ReturnType<typeof transaction> =>
+            transaction.call(this, body, ...rest);
+          return watched(this) && typeof fn === 'function'
+            ? dialect.#transaction(fn, begin)
+            : begin(fn);
+        },
+    );
+    kit.patch(
+      runners,
+      'run',
+      (run) =>
+        function (this: Runner) {
+          return watched(this.client) ? dialect.#run(this, () => run.call(this)) : run.call(this);
+        },
+    );
+    kit.patch(
+      runners,
+      'stream',
+      (open) =>
+        function (this: Runner, ...args) {
+          if (!watched(this.client)) return open.apply(this, args);
+          // The stream is the result, or is handed to a callback, which is the last argument.
+          const handler = args.at(-1);
+          const follow = (stream: Readable): Readable => {
+            const end = kit.busy('a knex stream');
+            return stream.once('finish', end).once('close', end).once(errorMonitor, end);
+          };
+          if (typeof handler !== 'function') return follow(open.apply(this, args));
+          return open.apply(
+            this,
+            args.with(-1, (stream: Readable) => handler(follow(stream))),
+          );
+        },
+    );
+    kit.patch(
+      runners,
+      'query',
+      (query) =>
+        function (this: Runner, statement) {
+          const unuse = dialect.checkouts.holdOf(this.connection)?.use();
+          const result = query.call(this, statement);
+          return unuse ? result.finally(unuse) : result;
+        },
+    );
+  }
+
+  #run({ builder }: Runner, run: () => Promise<unknown>): Promise<unknown> {
+    const label = (): string =>
+      labelOf(VERBS[builder._method ?? ''] ?? builder._method ?? builder.sql);
+    const wait = this.kit.wait({ label });
+    operations.add(wait);
+    this.#running = wait;
+    try {
+      return wait.track(wait.enter(run));
+    } finally {
+      this.#running = undefined;
+    }
+  }
+
+  #acquire(
+    client: KnexClient,
+    resource: Resource,
+    acquire: () => Promise<object>,
+  ): Promise<object> {
+    const wait = this.#running;
+    this.#running = undefined;
+    const granted = (connection: object, hold: Hold): object => {
+      this.checkouts.took(connection, hold);
+      watchSession(this.agent, connection, hold, { config: client.connectionSettings });
+      return connection;
+    };
+    const giveBack = (connection: object): void => void client.releaseConnection(connection);
+    if (!wait) return resource.acquire(acquire, { granted, giveBack });
+    let brokenBy: Error | undefined;
+    wait.request(resource);
+    wait.onBreak((error) => {
+      brokenBy = error;
+    });
+    return acquire().then((connection) => {
+      if (!brokenBy) return granted(connection, wait.occupy());
+      giveBack(connection);
+      throw brokenBy;
+    });
+  }
+
+  /** The caller keeps knex's own Transaction object, which now settles through the scope. */
+  #transaction<T extends { _promise: Promise<unknown> }>(
+    fn: AnyFunction,
+    begin: (body: AnyFunction) => T,
+  ): T {
+    let transaction!: T;
+    let isOpen = true;
+    let endWork: (() => void) | undefined;
+    const settled = this.kit.scope('transaction', fn, (body) => {
+      const wait = this.kit.currentWait();
+      transaction = begin((...args) => {
+        const result: unknown = body(...args);
+        // With no promise to go by, the application commits by hand and nobody awaits this.
+        if (!hasMethods(result, 'then')) {
+          wait?.end();
+          if (isOpen) endWork = this.kit.busy('an open knex transaction');
+        }
+        return result;
+      });
+      const over = (): void => {
+        isOpen = false;
+        endWork?.();
+      };
+      return transaction._promise.finally(over);
+    });
+    transaction._promise = settled;
+    return transaction;
+  }
+}

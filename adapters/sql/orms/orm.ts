@@ -1,0 +1,55 @@
+import type { AdapterKit, AdapterOptions, Agent, AnyFunction } from '../../../src/index.js';
+import { instrumentPg } from '../../pg.js';
+import { hasMethods } from '../../toolkit/arguments.js';
+
+/** Instruments the target that an ORM's module has recognised. */
+export type Install = (agent: Agent, kit: AdapterKit, options: AdapterOptions) => void;
+
+/** Makes a scope of each call that has a callback, wherever the ORM puts it among the arguments. */
+export function scopeCallbacks<K extends string>(
+  kit: AdapterKit,
+  owner: Record<K, AnyFunction>,
+  method: K,
+): void {
+  kit.intercept(
+    owner,
+    method,
+    (original) =>
+      function (this: unknown, ...args: unknown[]): unknown {
+        const at = args.findIndex((arg) => typeof arg === 'function');
+        if (at < 0) return original.apply(this, args);
+        return kit.scope('transaction', args[at] as AnyFunction, (body) => {
+          args[at] = body;
+          return original.apply(this, args);
+        });
+      },
+  );
+}
+
+/** Tracks a step in which the ORM makes a promise of a pg callback, which hides who awaits it. */
+export function bridge<T>(kit: AdapterKit, label: string, start: () => Promise<T>): Promise<T> {
+  const wait = kit.wait({ label, awaitsNested: true });
+  try {
+    return wait.track(wait.enter(start));
+  } catch (error) {
+    wait.end();
+    throw error;
+  }
+}
+
+type Pool = Parameters<typeof instrumentPg>[1];
+
+export function isPool(value: unknown): value is Pool {
+  return hasMethods(value, 'connect', 'query') && 'totalCount' in (value as object);
+}
+
+/** Instruments a pool, if it is one. It runs inside the ORM's own start-up, so it cannot throw. */
+export function poolWatcher(
+  agent: Agent,
+  kit: AdapterKit,
+  options: AdapterOptions,
+): (pool: unknown) => void {
+  return kit.guard((pool: unknown) => {
+    if (isPool(pool) && !kit.closed) instrumentPg(agent, pool, options);
+  });
+}

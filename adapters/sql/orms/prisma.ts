@@ -1,0 +1,85 @@
+import type { AdapterKit, AnyFunction } from '../../../src/index.js';
+import { hasMethods } from '../../toolkit/arguments.js';
+import { bridge, type Install, poolWatcher, scopeCallbacks } from './orm.js';
+
+interface Request {
+  transaction?: unknown;
+}
+
+interface Loader {
+  request(request: Request): Promise<unknown>;
+  options: {
+    singleLoader(request: Request): unknown;
+    batchLoader(requests: Request[]): unknown;
+  };
+}
+
+interface Client {
+  $transaction: AnyFunction;
+  _originalClient?: Client;
+  _engineConfig?: {
+    adapter?: {
+      adapterName?: string;
+      externalPool?: unknown;
+      connect(): Promise<{ underlyingDriver?(): unknown }>;
+    };
+  };
+  _requestHandler?: { dataloader?: Loader };
+}
+
+type Runner = (fn: () => unknown) => unknown;
+const call: Runner = (fn) => fn();
+
+/** Prisma sends all the queries of one tick in the context of the first. Each gets its own back. */
+function separateRequests(kit: AdapterKit, loader: Loader): void {
+  const runners = new WeakMap<Request, Runner>();
+  const runnerOf = (request: Request | undefined): Runner =>
+    (request && runners.get(request)) ?? ((fn) => kit.outside(fn));
+  const { options } = loader;
+
+  kit.patch(
+    loader,
+    'request',
+    (send) => (request) =>
+      bridge(kit, 'query', () => {
+        runners.set(request, kit.bind(call));
+        return send.call(loader, request);
+      }),
+  );
+  kit.patch(
+    options,
+    'singleLoader',
+    (load) => (request) => runnerOf(request)(() => load.call(options, request)),
+  );
+  // Outside a transaction, a batch merges the queries of any tasks, so it belongs to none.
+  kit.patch(
+    options,
+    'batchLoader',
+    (load) => (requests) =>
+      runnerOf(requests[0]?.transaction ? requests[0] : undefined)(() =>
+        load.call(options, requests),
+      ),
+  );
+}
+
+export function prisma(target: object): Install | undefined {
+  const client = target as Client;
+  const adapter = client._engineConfig?.adapter;
+  const loader = client._requestHandler?.dataloader;
+  if (adapter?.adapterName !== '@prisma/adapter-pg') return undefined;
+  if (!loader || !hasMethods(loader.options, 'singleLoader', 'batchLoader')) return undefined;
+  // Users hold proxies, which hide what is defined on them. All that $extends makes share this one.
+  const original = client._originalClient ?? client;
+  return (agent, _, options) =>
+    agent.adapt('prisma', original, (kit) => {
+      const watch = poolWatcher(agent, kit, options);
+      watch(adapter.externalPool);
+      kit.patch(adapter, 'connect', (connect) => async () => {
+        const connected = await connect.call(adapter);
+        watch(connected.underlyingDriver?.());
+        return connected;
+      });
+      separateRequests(kit, loader);
+      scopeCallbacks(kit, original, '$transaction');
+    });
+}

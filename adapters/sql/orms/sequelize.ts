@@ -1,0 +1,90 @@
+import type { AdapterKit, AdapterOptions, Agent, AnyFunction, Hold } from '../../../src/index.js';
+import { hasMethods } from '../../toolkit/arguments.js';
+import { watchSession } from '../session.js';
+import { bridge, type Install, scopeCallbacks } from './orm.js';
+
+interface Pool {
+  maxSize: number;
+  acquire(): Promise<object>;
+  release(connection: object): unknown;
+  destroy(connection: object): unknown;
+}
+
+interface Query {
+  sequelize: object;
+  run: AnyFunction;
+}
+
+interface Sequelize {
+  transaction: AnyFunction;
+  getDialect(): string;
+  dialect: { Query: { prototype: Query } };
+  /** With replication, `pool` only chooses between the other two. */
+  connectionManager: { pool: Pool & { read?: Pool; write?: Pool } };
+}
+
+function watchPool(
+  agent: Agent,
+  kit: AdapterKit,
+  pool: Pool,
+  options: AdapterOptions & { name: string },
+): void {
+  const capacity = (): number => pool.maxSize;
+  const resource = agent.resource({ ...options, kind: 'pool', capacity, keepSites: true });
+  const holds = new WeakMap<object, Hold>();
+  const took = kit.guard((connection: object, hold: Hold) => {
+    holds.set(connection, hold);
+    watchSession(agent, connection, hold);
+  });
+  kit.intercept(
+    pool,
+    'acquire',
+    (acquire) => () =>
+      resource.acquire(() => acquire.call(pool), {
+        granted: (connection, hold) => {
+          took(connection, hold);
+          return connection;
+        },
+        giveBack: (connection) => void pool.release(connection),
+      }),
+  );
+  for (const method of ['release', 'destroy'] as const) {
+    kit.intercept(pool, method, (letGo) => (connection) => {
+      holds.get(connection)?.release();
+      holds.delete(connection);
+      return letGo.call(pool, connection);
+    });
+  }
+}
+
+/** All instances share the class, so it is wrapped once and told which of them are watched. */
+function bridgeQueries(agent: Agent, prototype: Query): WeakSet<object> {
+  return agent.adapt('sequelize queries', prototype, (kit) => {
+    const watched = new WeakSet<object>();
+    kit.patch(
+      prototype,
+      'run',
+      (run) =>
+        function (this: Query, ...args: unknown[]): unknown {
+          const start = (): Promise<unknown> => run.apply(this, args);
+          return watched.has(this.sequelize) ? bridge(kit, 'query', start) : start();
+        },
+    );
+    return watched;
+  });
+}
+
+export function sequelize(target: object): Install | undefined {
+  const db = target as Sequelize;
+  if (!hasMethods(db, 'transaction', 'getDialect') || db.getDialect() !== 'postgres') {
+    return undefined;
+  }
+  const pool = db.connectionManager?.pool;
+  if (!hasMethods(pool, 'acquire', 'release', 'destroy')) return undefined;
+  return (agent, kit, { name = 'sequelize', relevant }) => {
+    watchPool(agent, kit, pool.write ?? pool, { name, relevant });
+    if (pool.read) watchPool(agent, kit, pool.read, { name: `${name} (read)`, relevant });
+    bridgeQueries(agent, db.dialect.Query.prototype).add(db);
+    scopeCallbacks(kit, db, 'transaction');
+  };
+}

@@ -1,0 +1,66 @@
+/** What an agent says of its messages, when it is asked whether virtual time is past some value. */
+import { shorten } from '../../protocol/limits.js';
+import type { Tally, TimeAnswer } from '../../protocol/state.js';
+import { membersOf } from '../ledger/few.js';
+import { type Label, type Ledger, textOf } from '../ledger/ledger.js';
+
+const NAMES_MAX = 5;
+
+/** A call that is pending, or a request or message that is being handled. */
+export interface Carried {
+  name: Label;
+  time: number | undefined;
+  /** Its state in words, such as "being handled". */
+  state: string;
+}
+
+/** A task or a wait that stands for a message. */
+export interface Carrier {
+  carried(): Carried | undefined;
+}
+
+function* carriers(ledger: Ledger): Iterable<object> {
+  yield* ledger.looseWaits;
+  for (const task of ledger.tasks) {
+    yield task;
+    if (task.waits) yield* membersOf(task.waits);
+  }
+  yield* ledger.abandoned.list();
+}
+
+function tallies(ledger: Ledger, past: number): Tally[] {
+  return [...ledger.stampedChannels].map((channel) => channel.tallyUpTo(past));
+}
+
+/** How many calls and handlers have ended that had no stamp, or one of `past` or less. */
+function endedUpTo({ ended }: Ledger, past: number): number {
+  return ended.unstamped.received + ended.upTo(past).received;
+}
+
+/** Changes whenever something that held virtual time back may have gone. */
+export function timeSignature(ledger: Ledger, past: number): string {
+  return JSON.stringify([tallies(ledger, past), endedUpTo(ledger, past)]);
+}
+
+export function messagesAnswer(ledger: Ledger, past: number): Omit<TimeAnswer, 'kind' | 'past'> {
+  const open = ledger.overflowed ? ['tasks that were too many to track'] : [];
+  for (const carrier of carriers(ledger)) {
+    const carried = (carrier as Partial<Carrier>).carried?.();
+    if (!carried) continue;
+    const { name, time, state } = carried;
+    if (time === undefined || time <= past) {
+      const stamp = time === undefined ? 'with no time' : `for time ${time}`;
+      if (open.push(shorten(`${textOf(name)} ${state} ${stamp}`)) === NAMES_MAX) break;
+    }
+  }
+  const floors = [ledger.ended, ...[...ledger.stampedChannels].map((of) => of.stamps)]
+    .map(({ floor }) => floor)
+    .filter((floor) => floor !== undefined);
+  return {
+    tallies: tallies(ledger, past),
+    floor: floors.length > 0 ? Math.max(...floors) : undefined,
+    open,
+    ended: endedUpTo(ledger, past),
+    unstamped: [...ledger.unstamped.values()].map((tally) => ({ ...tally })),
+  };
+}

@@ -1,0 +1,29 @@
+import type { Consent } from '../../protocol/entries.js';
+import type { Incident } from '../../protocol/incident.js';
+import type { Notice } from '../../protocol/messages.js';
+import { formatIncident } from '../../report/text.js';
+import { type Ledger, waitsWith } from '../ledger/ledger.js';
+import type { TrackedWait } from './wait.js';
+
+/**
+ * What a wait fails with when it is chosen to break a deadlock. Its message is the report.
+ *
+ * @example
+ * try { await checkout(); } catch (error) { if (error instanceof DeadlockError) await checkout(); }
+ */
+export class DeadlockError extends Error {
+  override readonly name = 'DeadlockError';
+  readonly code = 'STILLPOINT_DEADLOCK';
+
+  constructor(readonly incident: Incident) {
+    super(formatIncident(incident));
+  }
+}
+
+/** Fails the wait that a coordinator chose, if it is still pending and this agent consents. */
+export function breakVictim(ledger: Ledger, { incident, victim }: Notice, consent: Consent): void {
+  if (victim === undefined || (consent !== 'suspected' && consent !== incident.verdict)) return;
+  const [wait] = waitsWith(ledger, [victim]) as TrackedWait[];
+  // One that has been granted since has nothing in its way.
+  if (wait?.resource || wait?.call) wait.break(new DeadlockError(incident));
+}

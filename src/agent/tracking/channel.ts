@@ -1,0 +1,226 @@
+import { LIMITS, shorten } from '../../protocol/limits.js';
+import { COUNTED_ADDRESS } from '../../protocol/state.js';
+import { isUntraced } from '../../telemetry/sdk.js';
+import { Arguments } from '../../util/arguments.js';
+import { getOrCreate, Recent } from '../../util/collections.js';
+import type { Wait } from '../api/adapter-api.js';
+import type {
+  CallOptions,
+  Channel,
+  ChannelOptions,
+  MessageOptions,
+  Queue,
+  QueueOptions,
+  ReceiveOptions,
+  SendOptions,
+  Sent,
+  Task,
+} from '../api/channel-api.js';
+import { ChannelRecord, LaneRecord } from '../ledger/channel.js';
+import { membersOf } from '../ledger/few.js';
+import { ABANDONED_MAX, ABANDONED_MS, bound, type Ledger } from '../ledger/ledger.js';
+import type { Subject } from '../recording/entry.js';
+import type { Recorder } from '../recording/recorder.js';
+import { isExport } from '../telemetry.js';
+import { TrackedCall } from './call.js';
+import { outsideTasks } from './context.js';
+import { TrackedHandler } from './handler.js';
+import { type Directory, TrackedQueue } from './queue.js';
+import { TrackedWait } from './wait.js';
+
+const callArguments = new Arguments('channel.call');
+const sendArguments = new Arguments('channel.send');
+const receiveArguments = new Arguments('channel.receive');
+const listenArguments = new Arguments('channel.listen');
+
+const SETTLED: Sent = { settle: () => undefined };
+
+function checkMessage({ time, queue, lane }: MessageOptions, check: Arguments): void {
+  check.expect(time === undefined || Number.isFinite(time), 'time to be a finite number', time);
+  check.expect(
+    queue === undefined || queue instanceof TrackedQueue,
+    'queue to come from channel.queue()',
+    queue,
+  );
+  if (lane !== undefined) check.text('lane', lane);
+}
+
+export class TrackedChannel extends ChannelRecord implements Channel {
+  /** Calls that have not been answered. */
+  pending = 0;
+  /** On other channels the message is recorded by `send`, and a call is only a wait for its result. */
+  readonly recordsCalls: boolean;
+  readonly abandoned: Recent<TrackedCall>;
+  readonly #unconfirmed = new Set<Subject>();
+  readonly #lanes = new Map<string, LaneRecord>();
+
+  constructor(
+    ledger: Ledger,
+    readonly options: ChannelOptions,
+    private readonly directory: Directory,
+  ) {
+    super(ledger, options.name, options.delivery === 'counted');
+    this.recordsCalls = (options.delivery ?? 'acknowledged') === 'acknowledged';
+    this.abandoned = new Recent(ledger.clock, ABANDONED_MS, ABANDONED_MAX);
+    if (options.delivery === 'counted') directory.add(COUNTED_ADDRESS + options.name);
+  }
+
+  get recording(): boolean {
+    return this.ledger.recorders.size > 0;
+  }
+
+  get hasState(): boolean {
+    return this.ledger.variables.size > 0;
+  }
+
+  call(options: CallOptions): Wait {
+    callArguments.label('options.label', options?.label);
+    if (isUntraced() && isExport(bound(options, 'label'))) {
+      // Telemetry is not the application's work. A wait that has ended records nothing.
+      const ignored = outsideTasks(() => new TrackedWait(this.ledger, 'an export'));
+      ignored.end();
+      return ignored;
+    }
+    this.pending += 1;
+    if (this.recordsCalls) this.countSent();
+    return new TrackedCall(this, options).configure(options);
+  }
+
+  /** The call has failed, and its request may still arrive. */
+  abandon(call: TrackedCall): void {
+    this.abandoned.add(call);
+    this.ledger.abandoned.add(call);
+  }
+
+  callEnded(time: number | undefined): void {
+    if (this.recordsCalls) this.ledger.ended.count('received', time);
+    this.pending -= 1;
+    this.version = this.ledger.tick();
+  }
+
+  send(options: SendOptions = {}): Sent {
+    sendArguments.expect(
+      !this.recordsCalls,
+      "a channel whose delivery is 'counted' or 'queued'",
+      this,
+    );
+    sendArguments.options(options);
+    checkMessage(options, sendArguments);
+    const { time, id, body, content, unconfirmed } = options;
+    const lane = this.#laneOf(options);
+    const ordinal = lane.next('sent');
+    this.countSent();
+    this.stamp('sent', time);
+    if (!unconfirmed && !this.recording) return SETTLED;
+
+    const settled = (): boolean => !this.#unconfirmed.has(subject);
+    const subject: Subject = {
+      role: 'send',
+      channel: this.name,
+      name: lane.name,
+      lane,
+      ordinal,
+      time,
+      id,
+      body,
+      content,
+      settled,
+    };
+    const log = (type: 'send' | 'fail'): void => {
+      for (const recorder of this.ledger.recorders) recorder.log(type, subject, () => subject);
+    };
+    if (unconfirmed) this.ledger.admit(this.#unconfirmed, subject);
+    log('send');
+    return {
+      settle: (accepted) => {
+        if (!this.#unconfirmed.delete(subject)) return;
+        if (!accepted) log('fail');
+        // A message that the broker refused will have no receipt, and must not hold virtual time back.
+        if (!accepted && this.options.delivery === 'queued') this.stamp('received', time);
+        for (const recorder of this.ledger.recorders) recorder.over(subject);
+      },
+    };
+  }
+
+  receive(options: ReceiveOptions): Task {
+    receiveArguments.label('options.name', options?.name);
+    checkMessage(options, receiveArguments);
+    const task = new TrackedHandler(
+      this,
+      options,
+      this.recordsCalls ? undefined : this.#laneOf(options),
+    );
+    this.countReceived();
+    if (!options.deferred) task.received();
+    return task;
+  }
+
+  queue(options: QueueOptions): Queue {
+    const check = new Arguments('channel.queue');
+    check.options(options);
+    check.text('name', options.name);
+    check.text('key', options.key);
+    check.callback('count', options.count);
+    check.optional('callback', options, 'list', 'ordered');
+    return new TrackedQueue(this.ledger, this.name, options, this.directory);
+  }
+
+  listen(address: string): void {
+    listenArguments.text('address', address);
+    if (!this.directory.has(address)) this.directory.add(address);
+  }
+
+  *survey(recorder: Recorder): Iterable<undefined> {
+    for (const subject of [...this.#unconfirmed]) {
+      if (this.#unconfirmed.has(subject)) recorder.found(subject, () => subject);
+      yield;
+    }
+    for (const call of this.abandoned.list()) {
+      recorder.found(call, () => call.subject(), true);
+      yield;
+    }
+  }
+
+  #laneOf({ queue, lane = '' }: MessageOptions): LaneRecord {
+    if (queue) return queue as TrackedQueue;
+    // Lanes beyond the limit share one, which has no order.
+    const name = this.#lanes.has(lane) || this.#lanes.size < LIMITS.addresses ? lane : '\n';
+    return getOrCreate(this.#lanes, name, () => {
+      const { ordered = false, distinct = false } = this.options;
+      const shown = shorten(`${this.name} ${name}`.trim());
+      return new LaneRecord(
+        this.ledger,
+        shorten(`${this.name}/${name}`),
+        shown,
+        () => ordered && name !== '\n',
+        distinct,
+        this.options.delivery === 'queued',
+      );
+    });
+  }
+}
+
+/** Tells a new recorder of all that is under way. What begins meanwhile tells the recorder itself. */
+export function* survey(
+  ledger: Ledger,
+  channels: readonly TrackedChannel[],
+  recorder: Recorder,
+): Iterable<undefined> {
+  function* calls(waits: Iterable<object>): Iterable<undefined> {
+    for (const wait of [...waits]) {
+      if (!(wait instanceof TrackedCall) || wait.ended || !wait.channel.recordsCalls) continue;
+      recorder.found(wait, () => wait.subject());
+      yield;
+    }
+  }
+  yield* calls(ledger.looseWaits);
+  for (const task of ledger.tasks) {
+    if (task instanceof TrackedHandler && !task.ended) {
+      recorder.handling(task.carried());
+      if (task.underWay) recorder.found(task, () => task.subject());
+    }
+    yield;
+    if (task.waits) yield* calls(membersOf(task.waits));
+  }
+  for (const channel of channels) yield* channel.survey(recorder);
+}

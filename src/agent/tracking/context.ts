@@ -1,0 +1,38 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { untraced } from '../../telemetry/sdk.js';
+import type { AnyFunction } from '../api/adapter-api.js';
+import type { Ledger } from '../ledger/ledger.js';
+import type { TrackedTask } from './task.js';
+import type { TrackedWait } from './wait.js';
+
+export type Context = TrackedTask | TrackedWait;
+
+/** One for the whole process, however many agents it has: each store costs every promise. */
+export const storage = new AsyncLocalStorage<Context | undefined>();
+
+export const NO_ARGUMENTS: readonly unknown[] = [];
+
+/** The present context, unless it is another agent's. */
+export function contextIn(ledger: Ledger): Context | undefined {
+  const context = storage.getStore();
+  return context?.ledger === ledger ? context : undefined;
+}
+
+/** Runs our own traffic, which belongs to no task and to no trace. */
+export function asControl<R>(fn: () => R): R {
+  return outsideTasks(() => untraced(fn));
+}
+
+/** Runs our own work, so that its timers and sockets neither keep a task alive nor count as its. */
+export function outsideTasks<R>(fn: () => R): R {
+  return storage.getStore() === undefined ? fn() : storage.run(undefined, fn);
+}
+
+/** Binds `fn` to the present context, and leaves every other AsyncLocalStorage as it would have been. */
+export function bindToContext<F extends AnyFunction>(fn: F): F {
+  const context = storage.getStore();
+  const bound = function (this: unknown, ...args: unknown[]): unknown {
+    return storage.run(context, () => fn.apply(this, args));
+  };
+  return Object.defineProperty(bound, 'length', { value: fn.length }) as F;
+}
