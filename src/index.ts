@@ -1,10 +1,12 @@
 export { createAgent } from './agent/agent.js';
-export type * from './agent/api/adapter-api.js';
-export type * from './agent/api/agent-api.js';
-export type * from './agent/api/channel-api.js';
+export type * from './agent/api/agent-types.js';
+export type * from './agent/api/handle-types.js';
+export type * from './agent/api/kit-types.js';
+export type * from './agent/api/option-types.js';
 export { type RealClock, realClock } from './agent/api/real-clock.js';
 export { DeadlockError } from './agent/tracking/breaking.js';
 export type * from './protocol/incident.js';
 export type * from './protocol/snapshot.js';
 export type { Json } from './protocol/state.js';
 export { formatIncident } from './report/text.js';
+export type { AnyFunction } from './util/patch.js';

@@ -10,9 +10,7 @@ import { spanOverSnapshot } from '../telemetry/spans.js';
 import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
 import type { Clock } from '../util/clock.js';
-import { WeakList } from '../util/collections.js';
 import { messageOf } from '../util/errors.js';
-import type { AdapterKit, Resource, ResourceOptions } from './api/adapter-api.js';
 import { Adapters } from './api/adapter-kit.js';
 import type {
   Agent,
@@ -21,18 +19,19 @@ import type {
   Inspection,
   Variable,
   VariableOptions,
-} from './api/agent-api.js';
-import type { Channel, ChannelOptions } from './api/channel-api.js';
+} from './api/agent-types.js';
+import { variableHandle } from './api/handle.js';
+import type { Channel, Resource } from './api/handle-types.js';
+import type { AdapterKit } from './api/kit-types.js';
+import type { ChannelOptions, ResourceOptions } from './api/option-types.js';
 import { realClock } from './api/real-clock.js';
 import { Ledger } from './ledger/ledger.js';
 import { Relevance } from './ledger/relevance.js';
 import { hookProcess } from './process-hooks.js';
 import { inspect } from './readers/inspect.js';
-import { overviewOf } from './readers/overview.js';
 import { readSettings, type Settings } from './settings.js';
 import { AgentTelemetry } from './telemetry.js';
-import { breakVictim } from './tracking/breaking.js';
-import { survey, TrackedChannel } from './tracking/channel.js';
+import { TrackedChannel } from './tracking/channel.js';
 import { runQuorum, runTask } from './tracking/child-tasks.js';
 import { TrackedResource } from './tracking/resource.js';
 import { TrackedVariable } from './tracking/variable.js';
@@ -64,8 +63,6 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     this.instance,
     agentClock((error) => this.#fault('a timer', error)),
   );
-  readonly #resources = new WeakList<TrackedResource>();
-  readonly #channels = new WeakList<TrackedChannel>();
   readonly #warnings = new Set<string>();
   readonly #adapters: Adapters;
   readonly #incidents = new HeardIncidents(this.#ledger, (incident) => this.#deliver(incident));
@@ -83,22 +80,15 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     const warn = (message: string): void => this.#warn(message);
     const fault = (where: string, error: unknown): void => this.#fault(where, error);
     this.#adapters = new Adapters(this.#ledger, { warn, fault });
-    this.#uplinks = new Uplinks(this.#ledger, settings, {
-      notice: (notice) => {
-        if (this.#incidents.notice(notice)) breakVictim(this.#ledger, notice, settings.break);
-      },
-      withholds: (id) => this.#incidents.withholds(id),
-      overview: (query) => overviewOf(this.#ledger, this.#resources.list(), query),
-      survey: (recorder) => survey(this.#ledger, this.#channels.list(), recorder),
-      warn,
-      fault,
-    });
-    this.#ledger.observer = new Relevance(this.#ledger, settings, (event) => {
-      if (this.#closing) return;
-      this.#telemetry.measure();
-      this.#uplinks.relevant();
-      emitSafely(this, 'relevant', event);
-    });
+    this.#uplinks = new Uplinks(this.#ledger, settings, this.#incidents, warn, fault);
+    this.#ledger.listeners.add(
+      new Relevance(this.#ledger, settings, (event) => {
+        if (this.#closing) return;
+        this.#telemetry.measure();
+        this.#uplinks.relevant();
+        emitSafely(this, 'relevant', event);
+      }),
+    );
     this.#unhook = hookProcess({
       beforeExit: () => this.#checkAtExit(),
       exit: () => this.#uplinks.sayGoodbye(false),
@@ -139,10 +129,11 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     if (variables.size >= LIMITS.variables) {
       throw new RangeError(`agent.variable: expected at most ${LIMITS.variables} variables`);
     }
-    return new TrackedVariable(this.#ledger, name, initial, options, () => {
+    const variable = new TrackedVariable(this.#ledger, name, initial, options, () => {
       if (this.listenerCount('relevant') === 0) return;
       emitSafely(this, 'relevant', { kind: 'variable', service: this.service, name });
     });
+    return variableHandle(variable) as Variable<T>;
   }
 
   resource(options: ResourceOptions): Resource {
@@ -155,8 +146,8 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     const ok = typeof capacity === 'function' || (typeof capacity === 'number' && capacity >= 0);
     check.expect(ok, 'capacity to be a number from 0, or a function that returns one', capacity);
     const resource = new TrackedResource(this.#ledger, options);
-    this.#resources.add(resource);
-    return resource;
+    this.#ledger.resources.add(resource);
+    return resource.handle;
   }
 
   channel(options: ChannelOptions): Channel {
@@ -169,9 +160,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
       'counted',
       'queued',
     ]);
-    const channel = new TrackedChannel(this.#ledger, options, this.#uplinks);
-    this.#channels.add(channel);
-    return channel;
+    return new TrackedChannel(this.#ledger, options, this.#uplinks.directory).handle;
   }
 
   adapt<R>(name: string, target: object, install: (kit: AdapterKit) => R): R {
@@ -191,14 +180,14 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
   }
 
   inspect(): Inspection {
-    return inspect(this.#ledger, this.service, this.#resources.list(), this.#channels.list());
+    return inspect(this.#ledger, this.service);
   }
 
   close(): Promise<void> {
     return this.#close(false);
   }
 
-  /** After a fault the books may be wrong, and a wrong verdict is worse than none. */
+  /** After a fault the ledger may be wrong, and a wrong verdict is worse than none. */
   #fault(where: string, error: unknown): void {
     if (this.#closing) return;
     printWarning(
@@ -211,7 +200,7 @@ class ProcessAgent extends EventEmitter<AgentEvents> implements Agent {
     if (this.#closing) return this.#closing;
     // Set first, since an undo may fault.
     this.#closing = Promise.resolve();
-    this.#ledger.observer = undefined;
+    this.#ledger.listeners.clear();
     this.#uplinks.sayGoodbye(disabled);
     this.#adapters.close();
     this.#incidents.close();

@@ -6,9 +6,9 @@ import { shorten } from '../protocol/limits.js';
 import { parseUplinkUrl } from '../transport/address.js';
 import { checkToken } from '../transport/token.js';
 import { Arguments } from '../util/arguments.js';
+import { attempt } from '../util/errors.js';
 import { badSetting, parseDuration, parseFlag, parseList, unquote } from '../util/settings.js';
-import type { AgentOptions } from './api/agent-api.js';
-import { attempt } from './ledger/ledger.js';
+import type { AgentOptions } from './api/agent-types.js';
 
 export interface Settings {
   service: string;

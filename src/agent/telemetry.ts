@@ -3,13 +3,14 @@ import { IncidentEmitter } from '../telemetry/incidents.js';
 import { measureLines } from '../telemetry/metrics.js';
 import { meterProvider } from '../telemetry/sdk.js';
 import { trim } from '../util/collections.js';
-import { type Label, type Ledger, textOf } from './ledger/ledger.js';
+import { type Label, textOf } from './ledger/labels.js';
+import type { Ledger } from './ledger/ledger.js';
 import { outsideTasks } from './tracking/context.js';
 
 const KINDS_MAX = 100;
 const EXPORT_PATH = /\/(v1\/(traces|metrics|logs)|api\/v2\/spans)$/;
 
-/** Exporters suppress tracing. So may an application for work of its own, which the path tells apart. */
+/** Exporters suppress tracing, but so may an application. The request's path tells an export from its work. */
 export function isExport(label: Label): boolean {
   return EXPORT_PATH.test(textOf(label));
 }
@@ -17,7 +18,7 @@ export function isExport(label: Label): boolean {
 /** What one agent gives to OpenTelemetry. */
 export class AgentTelemetry {
   readonly #incidents: IncidentEmitter;
-  /** A kind that once had a line goes on being reported, so that its gauge falls back to zero. */
+  /** A kind that once had waiters goes on being reported, so that its gauge falls back to zero. */
   readonly #waiters = new Map<string, number>();
   #stop: (() => void) | undefined;
 
@@ -32,7 +33,7 @@ export class AgentTelemetry {
     outsideTasks(() => this.#incidents.emit(incident));
   }
 
-  /** Called whenever there is a line, since an SDK may register at any time. */
+  /** Called whenever there are waiters, since an SDK may register at any time. */
   measure(): void {
     if (this.#stop || !meterProvider()) return;
     this.#stop = measureLines(() => {

@@ -1,10 +1,10 @@
 import { sep } from 'node:path';
-import type { AnyFunction } from '../agent/api/adapter-api.js';
-import type { Agent } from '../agent/api/agent-api.js';
-import { captureOrigin, framesOf, sitesOf } from '../agent/evidence/sites.js';
+import type { Agent } from '../agent/api/agent-types.js';
+import { captureCallers, framesOf, sitesOf } from '../agent/evidence/sites.js';
 import { Seams } from '../agent/patching/seams.js';
 import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
+import type { AnyFunction } from '../util/patch.js';
 import { ADAPTERS, type AdapterName, type Library } from './libraries.js';
 import { standIn } from './stand-in.js';
 
@@ -18,7 +18,7 @@ interface Origin {
 }
 
 function findOrigin(): Origin {
-  const frames = framesOf(captureOrigin());
+  const frames = framesOf(captureCallers());
   const callers = frames.slice(frames.findIndex(isHook)).filter((frame) => !isHook(frame));
   const [site] = sitesOf(callers);
   return {

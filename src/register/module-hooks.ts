@@ -1,9 +1,9 @@
 import { sep } from 'node:path';
 import { addHook } from 'import-in-the-middle';
 import { Hook } from 'require-in-the-middle';
-import type { AnyFunction } from '../agent/api/adapter-api.js';
 import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
+import type { AnyFunction } from '../util/patch.js';
 import { registerImportHooks } from './import-hooks.js';
 import type { Instrumenter } from './instrumenter.js';
 import type { Library } from './libraries.js';

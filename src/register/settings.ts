@@ -1,4 +1,4 @@
-import type { AgentOptions } from '../agent/api/agent-api.js';
+import type { AgentOptions } from '../agent/api/agent-types.js';
 import { type EnvironmentVariable, readVariable, VARIABLES } from '../agent/settings.js';
 import { messageOf } from '../util/errors.js';
 import { badSetting, parseFlag, parseList } from '../util/settings.js';

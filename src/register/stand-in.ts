@@ -1,4 +1,4 @@
-import type { AnyFunction } from '../agent/api/adapter-api.js';
+import type { AnyFunction } from '../util/patch.js';
 
 /** The families that are making something right now. A Mutex makes a Semaphore, and is one lock. */
 const making = new Set<object>();

@@ -3,3 +3,12 @@ export function messageOf(error: unknown): string {
   // A connection that failed on every address has a code and no message.
   return error.message || String((error as { code?: unknown }).code ?? error.name);
 }
+
+/** Calls a function that may throw, such as an adapter's. If it does, its answer is unknown. */
+export function attempt<T>(fn: (() => T) | undefined): T | undefined {
+  try {
+    return fn?.();
+  } catch {
+    return undefined;
+  }
+}

@@ -1,17 +1,23 @@
 // The production ledger, responder and initiator, behind the same interface as the classics.
+
 import { Ledger } from '../../src/agent/ledger/ledger.js';
+import {
+  HoldRecord,
+  ResourceRecord,
+  TaskRecord,
+  WaitRecord,
+} from '../../src/agent/ledger/records.js';
 import { Relevance } from '../../src/agent/ledger/relevance.js';
-import { HoldRecord, ResourceRecord } from '../../src/agent/ledger/resource.js';
-import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
 import { VariableRecord } from '../../src/agent/ledger/variable.js';
-import { LedgerSource } from '../../src/agent/readers/source.js';
+import { LedgerReader } from '../../src/agent/readers/ledger-reader.js';
+import { childrenOf } from '../../src/agent/readers/reach.js';
 import { survey, TrackedChannel } from '../../src/agent/tracking/channel.js';
 import { terminated } from '../../src/coordinator/predicates.js';
 import { virtualTimeOf } from '../../src/coordinator/snapshots.js';
 import { Responder } from '../../src/detection/waves/responder.js';
 import { INITIATOR_DEFAULTS, Initiator } from '../../src/initiator/initiator.js';
 import type { Snapshot } from '../../src/protocol/snapshot.js';
-import { sourceOptions } from '../simulation/cluster.js';
+import { simulatedHost } from '../simulation/cluster.js';
 import { type Algorithm, type Host, type Machine, type Message, zeros } from './model.js';
 
 /** The initiator lives in process 0, so its messages to that agent are free, as the classics' are. */
@@ -24,16 +30,18 @@ function agentOn(host: Host, ask: (initiator: Initiator) => void) {
     { name: 'c', delivery: 'counted', ordered: true },
     directory,
   );
-  const source = new LedgerSource(ledger, {
-    ...sourceOptions(identity.service, host.clock),
+  const source = new LedgerReader(ledger, {
+    ...simulatedHost(identity.service, host.clock),
     relevant: (watch) => responder.relevant(watch),
-    survey: (recorder) => survey(ledger, [channel], recorder),
+    survey: (recorder) => survey(ledger, recorder),
     explain: (_, done) =>
       done({ wait: () => ({ awaited: 'seen', stack: [] }), hold: () => undefined }),
   });
   const responder: Responder = new Responder(identity, source, (_, up) => host.send(0, { up }));
-  ledger.observer = new Relevance(ledger, { ...identity, graceMs: 10, stallAfterMs: 1e9 }, () =>
-    responder.relevant(),
+  ledger.listeners.add(
+    new Relevance(ledger, { ...identity, graceMs: 10, stallAfterMs: 1e9 }, () =>
+      responder.relevant(),
+    ),
   );
   const initiator =
     host.id === 0
@@ -105,7 +113,7 @@ function requests(host: Host): Machine {
     const before = calls.size;
     keepOnly(calls, waiting);
     keepOnly(arrivals, owed);
-    if (calls.size === before && quorum?.children?.length === before) return;
+    if (calls.size === before && quorum && childrenOf(quorum).length === before) return;
     quorum?.end();
     quorum = calls.size > 0 ? new WaitRecord(ledger, thread, 'grants') : undefined;
     quorum?.forTasks(

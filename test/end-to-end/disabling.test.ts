@@ -1,7 +1,9 @@
-// Faults are planted in the agent's own books, where no argument check can catch them.
+// Faults are planted in the agent's own ledger, where no argument check can catch them.
+
 import { Mutex } from 'async-mutex';
 import { instrumentAsyncMutex } from 'stillpoint/async-mutex';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { recordOf } from '../../dist/src/agent/api/handle.js';
 import { startWatchedAgent } from '../adapters/resource-support.js';
 import { sleep, until } from '../support/processes.js';
 
@@ -10,7 +12,7 @@ async function setUp() {
   const printed = vi.spyOn(console, 'error').mockImplementation(() => {});
   onTestFinished(() => printed.mockRestore());
   const mutex = instrumentAsyncMutex(watched.agent, new Mutex());
-  const { ledger } = watched.agent.resource({ name: 'way in', capacity: 1 }) as any;
+  const { ledger } = recordOf(watched.agent.resource({ name: 'way in', capacity: 1 })) as any;
   const warnings = () => printed.mock.calls.map((call) => call[1]);
   return { ...watched, mutex, ledger, warnings };
 }

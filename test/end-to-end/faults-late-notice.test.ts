@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { Ledger } from '../../src/agent/ledger/ledger.js';
-import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
+import { TaskRecord, WaitRecord } from '../../src/agent/ledger/records.js';
 import { HeardIncidents } from '../../src/agent/uplink/heard-incidents.js';
 import { Scheduler } from '../simulation/scheduler.js';
 

@@ -1,4 +1,5 @@
-import type { Queue } from '../../src/agent/api/channel-api.js';
+import { recordOf } from '../../src/agent/api/handle.js';
+import type { Queue } from '../../src/agent/api/handle-types.js';
 import { VariableRecord } from '../../src/agent/ledger/variable.js';
 import { survey, TrackedChannel } from '../../src/agent/tracking/channel.js';
 import type { TrackedQueue } from '../../src/agent/tracking/queue.js';
@@ -53,10 +54,7 @@ export class Bank {
       parked: new Map(),
     }));
     cluster.onSurvey = (ledger, recorder) => {
-      const { http, jobs, pipes } = this.branches.find(
-        (branch) => branch.name === ledger.instance,
-      )!;
-      return survey(ledger, [http, jobs, pipes], recorder);
+      return survey(ledger, recorder);
     };
     if (!options.means.includes('job')) return;
     for (const branch of this.branches)
@@ -92,7 +90,7 @@ export class Bank {
       key: to.name,
       count: async () => ({ pending: 0 }),
     });
-    (queue as TrackedQueue).broker.list = (done) =>
+    (recordOf(queue) as TrackedQueue).broker.list = (done) =>
       this.#later(() => {
         const messages = [...to.parked].map(([id, body]) => ({ id, body }));
         this.#later(() => done({ messages }));

@@ -1,7 +1,11 @@
 // What a service with a long line, or many calls in progress, costs itself and the others.
 import { expect, test } from 'vitest';
-import { HoldRecord, ResourceRecord } from '../../src/agent/ledger/resource.js';
-import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
+import {
+  HoldRecord,
+  ResourceRecord,
+  TaskRecord,
+  WaitRecord,
+} from '../../src/agent/ledger/records.js';
 import { Cluster, type ClusterOptions } from './cluster.js';
 import { Random } from './random.js';
 

@@ -1,5 +1,9 @@
-import { HoldRecord, ResourceRecord } from '../../src/agent/ledger/resource.js';
-import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
+import {
+  HoldRecord,
+  ResourceRecord,
+  TaskRecord,
+  WaitRecord,
+} from '../../src/agent/ledger/records.js';
 import type { Cluster } from './cluster.js';
 
 function awaitedBy(cluster: Cluster, task: TaskRecord) {

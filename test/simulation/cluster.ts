@@ -1,7 +1,8 @@
 import { Ledger } from '../../src/agent/ledger/ledger.js';
+import type { WaitRecord } from '../../src/agent/ledger/records.js';
 import { Relevance } from '../../src/agent/ledger/relevance.js';
-import type { WaitRecord } from '../../src/agent/ledger/task.js';
-import { LedgerSource, type SourceOptions } from '../../src/agent/readers/source.js';
+import type { ReaderHost } from '../../src/agent/readers/host.js';
+import { LedgerReader } from '../../src/agent/readers/ledger-reader.js';
 import type { Recorder } from '../../src/agent/recording/recorder.js';
 import { Responder } from '../../src/detection/waves/responder.js';
 import { Initiator, type InitiatorOptions } from '../../src/initiator/initiator.js';
@@ -21,7 +22,7 @@ export interface ClusterOptions extends Pick<InitiatorOptions, 'topology' | 'rea
   /** Agents answer about slices in tiny pages, and pause at any step while the application runs on. */
   paced?: boolean;
   /** Takes the place of every agent's `pace`. */
-  pace?: SourceOptions['pace'];
+  pace?: ReaderHost['pace'];
   /** Breaks the detector on purpose, to show that the oracle notices. */
   ignoreDirtyBits?: boolean;
 }
@@ -36,24 +37,24 @@ export interface SimAgent {
 /** A coordinator's place, which outlives its restarts. Messages die with the session they were sent in. */
 export interface Seat {
   initiator: Initiator;
-  sessions: Map<string, { responder: Responder; source: LedgerSource }>;
+  sessions: Map<string, { responder: Responder; source: LedgerReader }>;
 }
 
 const NEVER_MS = 1e12;
 
 /** What every simulated agent has in common. It captures whole bodies, and listens on its own name. */
-export function sourceOptions(service: string, clock: { turn: number }) {
+export function simulatedHost(service: string, clock: { turn: number }, settings = {}) {
   return {
-    service,
-    suspectAfterMs: 100,
-    stallAfterMs: NEVER_MS,
-    break: 'never',
+    settings: { service, suspectAfterMs: 100, stallAfterMs: NEVER_MS, break: 'never', ...settings },
+    pace(step, done) {
+      while (step());
+      done();
+    },
     turn: () => clock.turn,
     capture: ({ body }, done) => done({ value: body as Json }),
     listensOn: (address) => address === service,
-    overview: () => {},
     isFinal: () => false,
-  } satisfies Partial<SourceOptions>;
+  } satisfies Partial<ReaderHost>;
 }
 
 function clearDirtyBits(report: Report) {
@@ -121,9 +122,11 @@ export class Cluster {
       graceMs: this.random.pick([0, 1, 10]),
       stallAfterMs: NEVER_MS,
     };
-    ledger.observer = new Relevance(ledger, settings, () => {
-      for (const { sessions } of this.seats) sessions.get(instance)?.responder.relevant();
-    });
+    ledger.listeners.add(
+      new Relevance(ledger, settings, () => {
+        for (const { sessions } of this.seats) sessions.get(instance)?.responder.relevant();
+      }),
+    );
     this.agents.set(instance, { ledger, addresses: [instance], frozenUntil: 0 });
     for (const seat of this.seats) this.join(seat, instance);
     return ledger;
@@ -141,15 +144,14 @@ export class Cluster {
     const agent = this.agents.get(instance);
     if (!agent || seat.sessions.has(instance)) return;
     const { ledger, addresses } = agent;
-    const source = new LedgerSource(ledger, {
-      ...sourceOptions(instance, clock),
+    const { paced } = this.options;
+    const pageBytes = paced ? random.pick([300, 1500, 20_000]) : undefined;
+    const pace = paced ? this.#pace.bind(this) : this.options.pace;
+    const source = new LedgerReader(ledger, {
+      ...simulatedHost(instance, clock, { pageBytes }),
       relevant: (watch) => responder.relevant(watch),
       survey: (recorder) => this.onSurvey(ledger, recorder),
-      pace: this.options.pace,
-      ...(this.options.paced && {
-        pageBytes: random.pick([300, 1500, 20_000]),
-        pace: (step, done) => this.#pace(step, done),
-      }),
+      ...(pace && { pace }),
       explain: (reached, done) => {
         const waits = [...reached.tasks.values()].flatMap((list) => list ?? []);
         const seen = new Map(waits.map((wait) => [wait, this.awaited.get(wait)]));

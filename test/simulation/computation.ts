@@ -1,6 +1,6 @@
 import { ChannelRecord, QueueRecord } from '../../src/agent/ledger/channel.js';
 import type { Ledger } from '../../src/agent/ledger/ledger.js';
-import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
+import { TaskRecord, WaitRecord } from '../../src/agent/ledger/records.js';
 import { VariableRecord } from '../../src/agent/ledger/variable.js';
 import { COUNTED_ADDRESS, QUEUE_ADDRESS } from '../../src/protocol/state.js';
 import type { Cluster } from './cluster.js';

@@ -1,14 +1,20 @@
 // Babaoglu and Marzullo's three RPC servers. They never deadlock, yet readings taken at different
 // times show the cycle 1 -> 3 -> 2 -> 1. Calls are keyed by caller and callee alone, as in the paper,
 // so that only the dirty bits can tell.
+
 import { expect, test } from 'vitest';
 import { Ledger } from '../../src/agent/ledger/ledger.js';
-import { HoldRecord, ResourceRecord } from '../../src/agent/ledger/resource.js';
-import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
+import {
+  HoldRecord,
+  ResourceRecord,
+  TaskRecord,
+  WaitRecord,
+} from '../../src/agent/ledger/records.js';
 import { WaitsReader } from '../../src/agent/readers/waits-reader.js';
 import { findDeadlocks } from '../../src/detection/findings/deadlocks.js';
 import { ReportGraph } from '../../src/detection/graph/report-graph.js';
 import type { Report } from '../../src/protocol/messages.js';
+import { simulatedHost } from './cluster.js';
 import { Scheduler } from './scheduler.js';
 
 const RUN = '3.1 1.1 3.2 2.1 3.3 3.4 2.2 1.2 3.5 1.3 1.4 1.5 3.6 2.3 1.6'.split(' ');
@@ -64,7 +70,7 @@ function reportsAfter(barrier: number) {
   const reports: Report[][] = [[], [], []];
   for (const event of [...RUN.slice(barrier), 'end']) {
     servers.forEach(({ ledger }, index) => {
-      const reader = new WaitsReader(ledger, { suspectAfterMs: 0, isFinal: () => false } as any);
+      const reader = new WaitsReader(ledger, simulatedHost('p', { turn: 0 }) as any);
       reader.read({ keys: ['1>3', '2>1', '3>2'], explain: false }, marks[index], (waits) => {
         reports[index]!.push({ instance: ledger.instance, service: ledger.instance, waits });
       });

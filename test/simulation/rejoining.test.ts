@@ -1,9 +1,13 @@
 // Stalls while agents come and go, on a simulated clock.
 import { describe, expect, test } from 'vitest';
 import { Ledger } from '../../src/agent/ledger/ledger.js';
-import { HoldRecord, ResourceRecord } from '../../src/agent/ledger/resource.js';
-import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
-import { LedgerSource } from '../../src/agent/readers/source.js';
+import {
+  HoldRecord,
+  ResourceRecord,
+  TaskRecord,
+  WaitRecord,
+} from '../../src/agent/ledger/records.js';
+import { LedgerReader } from '../../src/agent/readers/ledger-reader.js';
 import { HeardIncidents } from '../../src/agent/uplink/heard-incidents.js';
 import { Responder } from '../../src/detection/waves/responder.js';
 import { REJOIN_MS } from '../../src/detection/waves/roster.js';
@@ -11,7 +15,7 @@ import { INITIATOR_DEFAULTS, Initiator } from '../../src/initiator/initiator.js'
 import type { Incident } from '../../src/protocol/incident.js';
 import { decode, toAgent } from '../../src/protocol/schemas.js';
 import { formatIncident } from '../../src/report/text.js';
-import { sourceOptions } from './cluster.js';
+import { simulatedHost } from './cluster.js';
 import { Scheduler } from './scheduler.js';
 
 const STALL_AFTER_MS = 1000;
@@ -45,9 +49,8 @@ function setUp() {
     });
     const join = ({ ledger, incidents }: Service, forMs = 100) => {
       const identity = { instance: ledger.instance, service: ledger.instance };
-      const source = new LedgerSource(ledger, {
-        ...sourceOptions(ledger.instance, clock),
-        stallAfterMs: STALL_AFTER_MS,
+      const source = new LedgerReader(ledger, {
+        ...simulatedHost(ledger.instance, clock, { stallAfterMs: STALL_AFTER_MS }),
         relevant: () => {},
         survey: () => [],
         explain: (_, done) =>

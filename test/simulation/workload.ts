@@ -1,6 +1,10 @@
 import type { Ledger } from '../../src/agent/ledger/ledger.js';
-import { HoldRecord, ResourceRecord } from '../../src/agent/ledger/resource.js';
-import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
+import {
+  HoldRecord,
+  ResourceRecord,
+  TaskRecord,
+  WaitRecord,
+} from '../../src/agent/ledger/records.js';
 import type { Awaited } from '../../src/protocol/entries.js';
 import type { Cluster } from './cluster.js';
 import type { TrueResource, TrueTask, TrueWait, World } from './world.js';

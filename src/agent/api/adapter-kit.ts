@@ -1,14 +1,18 @@
 import { Arguments } from '../../util/arguments.js';
 import { WeakList } from '../../util/collections.js';
+import type { AnyFunction } from '../../util/patch.js';
 import { patch } from '../../util/patch.js';
 import type { Ledger } from '../ledger/ledger.js';
 import { likeLibrary } from '../patching/library-promise.js';
 import { Seams } from '../patching/seams.js';
 import { shielded } from '../patching/shield.js';
-import { asControl, bindToContext, contextIn, outsideTasks } from '../tracking/context.js';
+import { asControl, bindToContext, outsideTasks } from '../tracking/context.js';
 import { adoptingScope } from '../tracking/scopes.js';
-import { pendingWait, TrackedWait } from '../tracking/wait.js';
-import type { AdapterKit, AnyFunction, Wait, WaitOptions } from './adapter-api.js';
+import { contextIn, pendingWait, TrackedWait } from '../tracking/wait.js';
+import { adapterKitHandle } from './handle.js';
+import type { Wait } from './handle-types.js';
+import type { AdapterKit } from './kit-types.js';
+import type { WaitOptions } from './option-types.js';
 
 const scopeArguments = new Arguments('kit.scope');
 const waitArguments = new Arguments('kit.wait');
@@ -18,7 +22,7 @@ const guardArguments = new Arguments('kit.guard');
 
 export interface AdaptersOwner {
   warn(message: string): void;
-  /** Our books can no longer be trusted. */
+  /** The ledger can no longer be trusted. */
   fault(where: string, error: unknown): void;
 }
 
@@ -118,7 +122,7 @@ class Kit implements AdapterKit {
       options.callback && context ? 'needed' : 'ordinary',
       context,
     );
-    return wait.configure(options);
+    return wait.configure(options).handle;
   }
 
   scope<F extends AnyFunction, T>(
@@ -141,7 +145,7 @@ class Kit implements AdapterKit {
   }
 
   currentWait(): Wait | undefined {
-    return pendingWait(contextIn(this.ledger));
+    return pendingWait(contextIn(this.ledger))?.handle;
   }
 
   close(): void {
@@ -168,7 +172,7 @@ export class Adapters {
     if (known) return known.result as R;
     const kit = new Kit(name, this.ledger, this);
     try {
-      kit.result = install(kit);
+      kit.result = install(adapterKitHandle(kit));
     } catch (error) {
       kit.close();
       throw error;

@@ -1,18 +1,17 @@
 import type { Awaited } from '../../protocol/entries.js';
 import type { Site } from '../../protocol/incident.js';
 import { idsIn } from '../../telemetry/sdk.js';
-import { defer } from '../../transport/system-clock.js';
 import { first, take } from '../../util/collections.js';
 import { membersOf } from '../ledger/few.js';
-import type { WaitRecord } from '../ledger/task.js';
-import { turnAfter } from '../readers/pace.js';
+import type { WaitRecord } from '../ledger/records.js';
+import type { Evidence } from '../readers/host.js';
 import type { Reached } from '../readers/reach.js';
-import type { Evidence } from '../readers/waits-reader.js';
-import type { TrackedHold } from '../tracking/hold.js';
-import type { TrackedWait } from '../tracking/wait.js';
+import { TrackedHold } from '../tracking/hold.js';
+import { TrackedWait } from '../tracking/wait.js';
 import { framesAwaiting } from './awaiters.js';
+import { pace } from './pace.js';
 import { RACE_FRAME, racesAreMarked } from './race.js';
-import { firstSiteOf, sitesOf, type Trace } from './sites.js';
+import { type CapturedStack, firstSiteOf, sitesOf } from './sites.js';
 
 interface Chain {
   awaited: Awaited;
@@ -56,64 +55,69 @@ async function directChainOf(wait: TrackedWait): Promise<Chain> {
   const awaiting = sitesOf(own).slice(0, STACK_SHOWN);
   return {
     awaited: end < 0 ? 'unseen' : raced ? 'race' : 'seen',
-    stack: awaiting.length > 0 ? awaiting : [siteAmong(wait.origins) ?? []].flat(),
+    stack: awaiting.length > 0 ? awaiting : [siteAmong(wait.stacks) ?? []].flat(),
   };
 }
 
-/** The nearest line of the application's, in the first of `origins` that has one. */
-function siteAmong(origins: readonly Trace[] | undefined): Site | undefined {
-  return origins?.map(firstSiteOf).find(Boolean);
+/** The nearest line of the application's, in the first of `stacks` that has one. */
+function siteAmong(stacks: readonly CapturedStack[] | undefined): Site | undefined {
+  return stacks?.map(firstSiteOf).find(Boolean);
+}
+
+/** The simulator's records are plain ones, but an agent makes only these. */
+const isTrackedWait = (wait: unknown): wait is TrackedWait => wait instanceof TrackedWait;
+const isTrackedHold = (hold: unknown): hold is TrackedHold => hold instanceof TrackedHold;
+
+/** The waits whose chains a report can use. */
+function waitsToExplain({ tasks, resources, claims, loose = [] }: Reached): TrackedWait[] {
+  const holds = [
+    ...resources.flatMap(({ holds }) => [...holds]),
+    ...claims.map(([, hold]) => hold),
+  ];
+  return [
+    ...[...tasks.values()].flatMap((waits = []) => waits.slice(0, WAITS_PER_TASK)),
+    ...loose,
+    ...holds
+      .filter(isTrackedHold)
+      .filter(({ takenBy, stacks }) => takenBy?.ended === false && !siteAmong(stacks))
+      .map(({ takenBy }) => takenBy),
+    ...resources.map(({ waiters }) => first(waiters)?.wait),
+  ].filter(isTrackedWait);
 }
 
 /** Looks at who awaits the waits that a wave has reached, and at the lines that took their holds. */
-export async function gatherEvidence(
-  reached: Reached,
-  now: () => number,
-  others: WaitRecord[] = [],
-): Promise<Evidence> {
-  const waits = [...reached.tasks.values()].flatMap((list) => list?.slice(0, WAITS_PER_TASK) ?? []);
-  waits.push(...others);
-  const holds = reached.resources.flatMap((resource) => [...resource.holds]);
-  for (const { takenBy, origins } of [
-    ...holds,
-    ...reached.claims.map(([, hold]) => hold),
-  ] as TrackedHold[]) {
-    if (takenBy && !takenBy.ended && !siteAmong(origins)) waits.push(takenBy);
-  }
-  for (const { waiters } of reached.resources) waits.push(...take(waiters, 1));
-  const chains = new Map<WaitRecord, Chain>();
-  const deadline = now() + BUDGET_MS;
-  let turnEnd = now() + turnAfter(0);
-  for (let start = 0; start < waits.length && now() < deadline; start += CAPTURES_PER_STEP) {
-    const step = waits.slice(start, start + CAPTURES_PER_STEP) as TrackedWait[];
-    await Promise.all(step.map(async (wait) => chains.set(wait, await chainOf(wait))));
-    if (now() < turnEnd) continue;
-    const pausedAt = now();
-    await new Promise<void>(defer);
-    turnEnd = now() + turnAfter(now() - pausedAt);
-  }
+export async function gatherEvidence(reached: Reached, now: () => number): Promise<Evidence> {
+  const waits = waitsToExplain(reached);
+  const chains = new Map<WaitRecord | undefined, Chain>();
+  let next = 0;
+  const step = async (): Promise<boolean> => {
+    const batch = waits.slice(next, next + CAPTURES_PER_STEP);
+    next += batch.length;
+    await Promise.all(batch.map(async (wait) => chains.set(wait, await chainOf(wait))));
+    return next < waits.length;
+  };
+  await pace(step, undefined, BUDGET_MS);
   return {
-    wait: (record) => {
-      const wait = record as TrackedWait;
+    wait: (wait) => {
       const { awaited, stack } = chains.get(wait) ?? { awaited: 'unseen', stack: [] };
+      if (!isTrackedWait(wait)) return { awaited, stack };
       const nearest = stack.length > 0 ? undefined : firstSiteOf(wait.task?.openedAt);
       // To reject a promise that nobody awaits could take the process down.
       const breakable = wait.breakable && (awaited !== 'unseen' || !wait.promise);
       return { awaited, stack: nearest ? [nearest] : stack, breakable };
     },
     task: (task) => {
-      const own = (reached.tasks.get(task) ?? []) as TrackedWait[];
-      const newest = own.findLast((wait) => wait.resource);
-      const cause =
-        own.find((wait) => wait.context) ??
-        (first(membersOf(task.holds)) as TrackedHold | undefined)?.takenBy;
+      const own = (reached.tasks.get(task) ?? []).filter(isTrackedWait);
+      const newest = own.map(({ target }) => target).findLast((target) => target.kind === 'slot');
+      const takenBy = take(membersOf(task.holds), 1).find(isTrackedHold)?.takenBy;
+      const cause = own.find((wait) => wait.context) ?? [takenBy].find(isTrackedWait);
       // An occupying operation's scope is opened in the context of whoever freed the slot.
       const trace = idsIn((cause?.operation ?? cause)?.context);
-      return { trace, waitedMs: newest && Math.max(0, now() - newest.requestedAt) };
+      return { trace, waitedMs: newest && Math.max(0, now() - newest.since) };
     },
-    hold: (hold) => {
-      const { takenBy, origins } = hold as TrackedHold;
-      return siteAmong(origins) ?? (takenBy && chains.get(takenBy)?.stack[0]);
-    },
+    hold: (hold) =>
+      isTrackedHold(hold)
+        ? (siteAmong(hold.stacks) ?? chains.get(hold.takenBy)?.stack[0])
+        : undefined,
   };
 }

@@ -1,5 +1,5 @@
 import { NativePromise } from './native-promise.js';
-import { captureTrace, framesOf } from './sites.js';
+import { captureStack, framesOf } from './sites.js';
 
 const CHAIN_DEPTH = 128;
 
@@ -40,7 +40,7 @@ export function framesAwaiting(promise: Promise<unknown>): Promise<NodeJS.CallSi
   return new Promise((done) => {
     NativePromise.resolve()
       .then(() => {
-        throw framesOf(captureTrace(CHAIN_DEPTH));
+        throw framesOf(captureStack(CHAIN_DEPTH));
       })
       .then(resolveRelay, (frames) => done(Array.isArray(frames) ? frames : []));
   });

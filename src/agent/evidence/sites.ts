@@ -4,11 +4,12 @@ import { fileURLToPath } from 'node:url';
 import type { Site } from '../../protocol/incident.js';
 import { shorten } from '../../protocol/limits.js';
 import { getOrCreate, trim } from '../../util/collections.js';
+import { attempt } from '../../util/errors.js';
+import { TokenBucket } from '../../util/token-bucket.js';
 import { realClock } from '../api/real-clock.js';
-import { attempt } from '../ledger/ledger.js';
 
-/** Frames that V8 has noted and nobody has formatted yet, which is where the cost lies. */
-export interface Trace {
+/** Frames that V8 has noted. Most of the cost is in formatting them, which waits until a wave asks. */
+export interface CapturedStack {
   stack?: unknown;
   frames?: NodeJS.CallSite[];
 }
@@ -22,29 +23,29 @@ const OWN_CODE =
 const SITES_CACHED_MAX = 5000;
 const sites = new Map<string, Site | undefined>();
 
-export function captureTrace(depth: number): Trace {
-  const trace: Trace = {};
+export function captureStack(depth: number): CapturedStack {
+  const captured: CapturedStack = {};
   const limit = Error.stackTraceLimit;
   // Reflect.set does not throw where the intrinsics are frozen.
   Reflect.set(Error, 'stackTraceLimit', depth);
-  Error.captureStackTrace(trace, captureTrace);
+  Error.captureStackTrace(captured, captureStack);
   Reflect.set(Error, 'stackTraceLimit', limit);
-  return trace;
+  return captured;
 }
 
-export function framesOf(trace: Trace): NodeJS.CallSite[] {
-  if (trace.frames) return trace.frames;
+export function framesOf(captured: CapturedStack): NodeJS.CallSite[] {
+  if (captured.frames) return captured.frames;
   // Redefined, not assigned: some libraries put an accessor here that wraps whatever is set.
   const installed = Object.getOwnPropertyDescriptor(Error, 'prepareStackTrace');
   const value = (_: Error, frames: NodeJS.CallSite[]): NodeJS.CallSite[] => frames;
   Reflect.defineProperty(Error, 'prepareStackTrace', { value, configurable: true, writable: true });
   try {
-    trace.frames = Array.isArray(trace.stack) ? trace.stack : [];
+    captured.frames = Array.isArray(captured.stack) ? captured.stack : [];
   } finally {
     if (installed) Reflect.defineProperty(Error, 'prepareStackTrace', installed);
     else Reflect.deleteProperty(Error, 'prepareStackTrace');
   }
-  return trace.frames;
+  return captured.frames;
 }
 
 function pathOf(file: string): string {
@@ -106,40 +107,33 @@ export function sitesOf(frames: readonly NodeJS.CallSite[]): Site[] {
   return frames.flatMap((frame) => siteOf(frame) ?? []);
 }
 
-export function firstSiteOf(trace: Trace | undefined): Site | undefined {
-  return trace && sitesOf(framesOf(trace))[0];
+export function firstSiteOf(captured: CapturedStack | undefined): Site | undefined {
+  return captured && sitesOf(framesOf(captured))[0];
 }
 
-const ORIGIN_DEPTH = 24;
+const CALLERS_DEPTH = 24;
 
-export function captureOrigin(): Trace {
-  return captureTrace(ORIGIN_DEPTH);
+export function captureCallers(): CapturedStack {
+  return captureStack(CALLERS_DEPTH);
 }
 
 const BURST = 500;
 const REFILL_MS = 200;
 
-/** A capture costs 20 to 100 microseconds: enough for every wait of a quiet process, and few of a busy one. */
+/** A capture costs 20 to 100 microseconds. The budget covers every wait of a quiet process, and few of a busy one. */
 class Budget {
-  private credit = BURST;
-  private at = realClock.now();
-  /** Refusals need no look at the clock. */
+  private readonly bucket = new TokenBucket(realClock.now, REFILL_MS, BURST);
+  /** While it rests, a refusal needs no look at the clock. */
   private resting = false;
 
   take(): boolean {
     if (this.resting) return false;
-    const now = realClock.now();
-    this.credit = Math.min(BURST, this.credit + (now - this.at) / REFILL_MS) - 1;
-    this.at = now;
-    if (this.credit < 1) this.rest();
-    return true;
-  }
-
-  private rest(): void {
+    if (this.bucket.take()) return true;
     this.resting = true;
     realClock.after(REFILL_MS, () => {
       this.resting = false;
     });
+    return false;
   }
 }
 
@@ -150,10 +144,10 @@ const contended = new Budget();
 export type Urgency = 'ordinary' | 'contended' | 'needed';
 
 /**
- * Notes where a wait begins. Await chains give the line later and for free, but not where no function
- * awaits (`() => limit(work)`).
+ * Notes where a wait begins. An await chain can give the line later at no cost now, but only if some
+ * function awaits, and in `() => limit(work)` none does.
  */
-export function noteOrigin(urgency: Urgency): Trace | undefined {
+export function noteStack(urgency: Urgency): CapturedStack | undefined {
   const allowed = urgency === 'needed' || (urgency === 'ordinary' ? ordinary : contended).take();
-  return allowed ? captureOrigin() : undefined;
+  return allowed ? captureCallers() : undefined;
 }

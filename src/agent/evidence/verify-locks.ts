@@ -12,7 +12,7 @@ export async function verifyLocks({ resources }: Reached, clock: Clock): Promise
     ([verify, locks]) =>
       verify &&
       probe(clock, verify).catch(() => {
-        for (const lock of locks) for (const wait of lock.waiters) wait.link(undefined);
+        for (const lock of locks) for (const { wait } of lock.waiters) wait.link(undefined);
       }),
   );
   await Promise.all(checks);

@@ -1,21 +1,32 @@
 import { LIMITS, shorten } from '../../protocol/limits.js';
 import type { Tally, UnstampedTally } from '../../protocol/state.js';
 import { getOrCreate } from '../../util/collections.js';
-import type { QueueCounts, QueueListing } from '../api/channel-api.js';
-import type { Ledger } from './ledger.js';
+import type { QueueCounts, QueueListing } from '../api/option-types.js';
 import { Stamps } from './stamps.js';
+import type { Versions } from './versions.js';
 
 /** Queued channels beyond the limit share one tally, which has this name. */
 const OTHER_CHANNELS = '(others)';
 
+/** The part of a ledger that these records keep up to date. */
+interface ChannelLedger extends Versions {
+  readonly countedChannels: Set<ChannelRecord>;
+  readonly stampedChannels: Set<ChannelRecord>;
+  readonly unstamped: Map<string, UnstampedTally>;
+  readonly lanes: Set<LaneRecord>;
+  readonly queues: Set<QueueRecord>;
+}
+
 export class ChannelRecord {
   version: number;
+  /** Calls that have not been answered. */
+  pending = 0;
   sent = 0;
   received = 0;
   readonly stamps = new Stamps();
 
   constructor(
-    readonly ledger: Ledger,
+    readonly ledger: ChannelLedger,
     readonly name: string,
     private readonly counted: boolean,
   ) {
@@ -73,7 +84,7 @@ export class LaneRecord {
   firstAt: number | undefined = undefined;
 
   constructor(
-    readonly ledger: Ledger,
+    readonly ledger: ChannelLedger,
     readonly key: string,
     readonly name: string,
     readonly ordered: () => boolean,
@@ -106,7 +117,7 @@ export class QueueRecord extends LaneRecord {
   active = 0;
 
   constructor(
-    ledger: Ledger,
+    ledger: ChannelLedger,
     readonly channel: string,
     { key, name }: { key: string; name: string },
     readonly broker: Broker,

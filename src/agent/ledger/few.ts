@@ -1,4 +1,4 @@
-/** A set that nearly always has one member at most, and until then is no object of its own. Never empty. */
+/** A set that nearly always has one member or none, and allocates only for more. Its `Set` is never empty. */
 export type Few<T extends object> = T | Set<T> | undefined;
 
 export function including<T extends object>(few: Few<T>, item: T): Few<T> {

@@ -1,6 +1,6 @@
 /**
- * A member's place in a line. The member keeps it, to leave by. It is a class because V8 may come
- * to put a literal straight into the old heap, where it pins what it points to.
+ * A member keeps its node, to leave the list by. It is a class because V8 may allocate a literal
+ * straight into the old heap, where it keeps alive what it points to.
  */
 export class ListNode<T> {
   next: ListNode<T> | undefined = undefined;
@@ -21,24 +21,24 @@ export class List<T> implements Iterable<T> {
   private tail: ListNode<T> | undefined = undefined;
 
   join(item: T): ListNode<T> {
-    const place = new ListNode(item, this.tail);
-    if (this.tail) this.tail.next = place;
-    else this.head = place;
-    this.tail = place;
+    const node = new ListNode(item, this.tail);
+    if (this.tail) this.tail.next = node;
+    else this.head = node;
+    this.tail = node;
     this.size += 1;
-    return place;
+    return node;
   }
 
-  /** Does nothing if the place has been given up already. */
-  leave(place: ListNode<T> | undefined): void {
-    if (place?.item === undefined) return;
-    const { previous, next } = place;
+  /** Does nothing if the member has left already. */
+  leave(node: ListNode<T> | undefined): void {
+    if (node?.item === undefined) return;
+    const { previous, next } = node;
     if (previous) previous.next = next;
     else this.head = next;
     if (next) next.previous = previous;
     else this.tail = previous;
     // `previous` stays, for a cursor that is here.
-    place.item = place.next = undefined;
+    node.item = node.next = undefined;
     this.size -= 1;
   }
 

@@ -1,9 +1,16 @@
 import { first } from '../../util/collections.js';
-import type { RelevantEvent } from '../api/adapter-api.js';
+import { attempt } from '../../util/errors.js';
+import type { RelevantEvent } from '../api/option-types.js';
 import { membersOf } from './few.js';
-import { attempt, type Ledger, type Observer, type RelevantFilter, textOf } from './ledger.js';
-import type { HoldRecord, ResourceRecord } from './resource.js';
-import type { TaskRecord } from './task.js';
+import { textOf } from './labels.js';
+import type { Ledger } from './ledger.js';
+import type {
+  HoldRecord,
+  LedgerListener,
+  RelevantFilter,
+  ResourceRecord,
+  TaskRecord,
+} from './records.js';
 
 export interface RelevanceOptions {
   service: string;
@@ -12,7 +19,7 @@ export interface RelevanceOptions {
 }
 
 /** Decides which changes could have completed a deadlock, leak or stall. Each is looked at `graceMs` later. */
-export class Relevance implements Observer {
+export class Relevance implements LedgerListener {
   #claimTimerSet = false;
 
   constructor(
@@ -30,14 +37,14 @@ export class Relevance implements Observer {
     });
   }
 
-  armedTaskChanged(task: TaskRecord): void {
-    const { attention } = task;
-    if (attention.timerSet) return;
-    attention.timerSet = true;
+  watchedTaskChanged(task: TaskRecord): void {
+    const notes = task.waveNotes;
+    if (notes.timerSet) return;
+    notes.timerSet = true;
     this.ledger.clock.after(this.options.graceMs, () => {
-      attention.timerSet = false;
+      notes.timerSet = false;
       const leaking = task.ended && task.holds;
-      if (!task.waits && !attention.explained && !leaking) return;
+      if (!task.waits && !notes.explained && !leaking) return;
       const filters = [task.filter, ...[...membersOf(task.waits)].map((wait) => wait.filter)];
       this.#offer('task', textOf(task.name), new Set(filters));
     });
@@ -69,13 +76,13 @@ export class Relevance implements Observer {
     });
   }
 
-  /** A line matters if its holders are waiting themselves, or gone, and all have been for a while. */
+  /** A queue matters if its holders are waiting themselves, or gone, and all have been for a while. */
   #examine(resource: ResourceRecord): void {
     const oldest = first(resource.waiters);
     if (!resource.contended || !oldest) return;
     this.#watchForStall(resource);
     let blocking = resource.heaviest;
-    let since = oldest.requestedAt;
+    let since = oldest.since;
     for (const hold of resource.holds) {
       if (blocking > resource.capacity) break;
       if (!hold.task?.waits && hold.abandonedAt === undefined) continue;

@@ -1,7 +1,16 @@
 import { getOrCreate } from '../../util/collections.js';
+import type { Label } from './labels.js';
 
 /** Beyond this many distinct stamps, the older half are merged into one. */
 const STAMPS_MAX = 10_000;
+
+/** A call that is pending, or a request or message that is being handled. */
+export interface Carried {
+  name: Label;
+  time: number | undefined;
+  /** Its state in words, such as "being handled". */
+  state: string;
+}
 
 export interface Counts {
   sent: number;

@@ -1,5 +1,11 @@
 import type { Json } from '../../protocol/state.js';
-import type { Ledger } from './ledger.js';
+import type { Versions } from './versions.js';
+
+/** The part of a ledger that a variable keeps up to date. */
+interface VariableLedger extends Versions {
+  readonly variables: Map<string, VariableRecord>;
+  readonly recorders: Iterable<{ set(name: string, value: Json): void }>;
+}
 
 export class VariableRecord {
   version: number;
@@ -7,7 +13,7 @@ export class VariableRecord {
   relevantVersion: number;
 
   constructor(
-    readonly ledger: Ledger,
+    readonly ledger: VariableLedger,
     readonly name: string,
     public value: Json,
   ) {

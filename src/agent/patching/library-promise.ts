@@ -1,5 +1,5 @@
 import { isPromise } from 'node:util/types';
-import type { AnyFunction } from '../api/adapter-api.js';
+import type { AnyFunction } from '../../util/patch.js';
 import { NativePromise } from '../evidence/native-promise.js';
 import { bindToContext, outsideTasks } from '../tracking/context.js';
 

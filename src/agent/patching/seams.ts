@@ -6,8 +6,8 @@
 
 import { isProxy } from 'node:util/types';
 import { getOrCreate, WeakList } from '../../util/collections.js';
+import type { AnyFunction } from '../../util/patch.js';
 import { patch } from '../../util/patch.js';
-import type { AnyFunction } from '../api/adapter-api.js';
 
 interface Seam {
   /** The property under which an instance keeps its wrapper. A proxy of the instance finds it too. */

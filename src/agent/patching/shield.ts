@@ -1,5 +1,5 @@
+import type { AnyFunction } from '../../util/patch.js';
 import { disguise } from '../../util/patch.js';
-import type { AnyFunction } from '../api/adapter-api.js';
 import { wasThrownByUs } from '../evidence/sites.js';
 import { likeLibrary } from './library-promise.js';
 

@@ -1,9 +1,11 @@
-import { ALIAS_KEY, type Alias, CALLER_KEY } from '../../protocol/entries.js';
+import { ALIAS_KEY, type Alias, CALLER_KEY, type Target } from '../../protocol/entries.js';
 import type { Clock } from '../../util/clock.js';
 import { getOrCreate, take } from '../../util/collections.js';
-import { attempt, type Ledger } from '../ledger/ledger.js';
+import { attempt } from '../../util/errors.js';
+import type { Link } from '../api/option-types.js';
+import type { Ledger } from '../ledger/ledger.js';
 import { NameIndex } from '../ledger/name-index.js';
-import type { TaskRecord, WaitRecord } from '../ledger/task.js';
+import type { TaskRecord, WaitRecord } from '../ledger/records.js';
 
 /** A busy route has any number of look-alikes, and the oldest are the ones that get paired. */
 const LOOK_ALIKES_MAX = 200;
@@ -25,10 +27,10 @@ function aliasesOfTask(task: TaskRecord): string[] {
   return aliases.map((alias) => ALIAS_KEY + alias.key);
 }
 
-export function aliasesOfCall({ call, task }: WaitRecord): Alias[] | undefined {
+function aliasesOfCall(call: Link, task: TaskRecord | undefined): Alias[] | undefined {
   const arrivedWith = (token: string): boolean =>
     attempt(() => task?.root.serving?.aliases?.())?.some((own) => own.token === token) === true;
-  const aliases = attempt(() => call?.aliases?.())?.map(({ key, by, token }) => ({
+  const aliases = attempt(() => call.aliases?.())?.map(({ key, by, token }) => ({
     key: ALIAS_KEY + key,
     by,
     // An id that is handed down a chain of calls does not name any one of them.
@@ -38,6 +40,14 @@ export function aliasesOfCall({ call, task }: WaitRecord): Alias[] | undefined {
   return aliases?.sort((a, b) => Number(b.exact) - Number(a.exact));
 }
 
+/** A call that has no name yet leads nowhere, and so can move. */
+export function callTarget(link: Link, task: TaskRecord | undefined): Target {
+  const key = attempt(() => link.key());
+  const aliases = aliasesOfCall(link, task);
+  if (key === undefined && !aliases?.length) return { kind: 'unknown' };
+  return { kind: 'call', key, aliases, address: attempt(() => link.address?.()) };
+}
+
 function keysOfTask(task: TaskRecord): string[] | undefined {
   if (!task.serving?.key) return [];
   task.key ??= attempt(() => task.serving?.key?.());
@@ -45,7 +55,8 @@ function keysOfTask(task: TaskRecord): string[] | undefined {
 }
 
 /** The names of a linked call, and whether more may become known. */
-function callerKeysOf({ call }: WaitRecord): { keys: string[]; partial: boolean } {
+function callerKeysOf({ target }: WaitRecord): { keys: string[]; partial: boolean } {
+  const call = target.kind === 'call' ? target.link : undefined;
   const key = attempt(() => call?.key());
   const aliases = attempt(() => call?.aliases?.()) ?? [];
   const keys = aliases.map((alias) => CALLER_KEY + ALIAS_KEY + alias.key);
@@ -103,8 +114,8 @@ function callersIn(ledger: Ledger): NameIndex<WaitRecord> {
 }
 
 /**
- * The handlers and calls that answer to one wave's keys. A reading must be one step, so `warm` does
- * beforehand what it can, a little at each call.
+ * The handlers and calls that answer to one wave's keys. A reading must be one step, so `warm` builds
+ * the indexes beforehand, a little at each call.
  */
 export class KeySearch {
   readonly #byAlias: boolean;

@@ -1,10 +1,11 @@
 import { LIMITS } from '../../protocol/limits.js';
 import type { Answer, Condition } from '../../protocol/state.js';
 import { getOrCreate, trim } from '../../util/collections.js';
-import type { QueueCounts } from '../api/channel-api.js';
+import type { QueueCounts } from '../api/option-types.js';
 import type { QueueRecord } from '../ledger/channel.js';
 import type { Ledger } from '../ledger/ledger.js';
 import { answer, concerns, isIdle, type Probes, rulesOut, signatureOf } from './conditions.js';
+import type { ReaderHost } from './host.js';
 
 interface Watched {
   conditions: Condition[];
@@ -21,8 +22,7 @@ export class ConditionsReader {
 
   constructor(
     private readonly ledger: Ledger,
-    private readonly service: string,
-    private readonly relevant: (watch: string) => void,
+    private readonly host: ReaderHost,
   ) {}
 
   read(
@@ -48,7 +48,7 @@ export class ConditionsReader {
       done(answers);
     };
     const needsBrokers = (condition: Condition): boolean => {
-      if (since === undefined || !concerns(condition, this.service)) return false;
+      if (since === undefined || !concerns(condition, this.host.settings.service)) return false;
       if (condition.kind === 'time') return !rulesOut(ledger, condition);
       // For termination, a broker is worth asking only once this agent has been idle since the first wave.
       return condition.kind === 'idle' && ledger.activeVersion <= since && isIdle(ledger);
@@ -72,7 +72,8 @@ export class ConditionsReader {
     this.#reviewing = true;
     this.ledger.clock.after(REVIEW_MS, () => {
       this.#reviewing = false;
-      for (const [watch, watched] of this.#watches) if (this.#isNews(watched)) this.relevant(watch);
+      for (const [watch, watched] of this.#watches)
+        if (this.#isNews(watched)) this.host.relevant(watch);
       if (this.#watches.size > 0) this.ledger.wakers.add(this.#changed);
     });
   };
@@ -80,7 +81,7 @@ export class ConditionsReader {
   #isNews({ conditions, known }: Watched): boolean {
     let news = false;
     for (const condition of conditions) {
-      if (!concerns(condition, this.service)) continue;
+      if (!concerns(condition, this.host.settings.service)) continue;
       const key = JSON.stringify(condition);
       const signature = signatureOf(this.ledger, condition);
       news ||= signature !== undefined && signature !== known.get(key);

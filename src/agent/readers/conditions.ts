@@ -1,10 +1,12 @@
 import { shorten } from '../../protocol/limits.js';
 import type { Answer, Condition, QueueEntry, Tally } from '../../protocol/state.js';
 import { take } from '../../util/collections.js';
+import { attempt } from '../../util/errors.js';
 import { sameJson } from '../../util/json.js';
-import type { QueueCounts } from '../api/channel-api.js';
+import type { QueueCounts } from '../api/option-types.js';
 import type { QueueRecord } from '../ledger/channel.js';
-import { attempt, type Ledger, textOf } from '../ledger/ledger.js';
+import { textOf } from '../ledger/labels.js';
+import type { Ledger } from '../ledger/ledger.js';
 import { messagesAnswer, timeSignature } from './time-answer.js';
 
 export type Probes = ReadonlyMap<QueueRecord, QueueCounts | string>;

@@ -1,15 +1,10 @@
-import type { Inspection } from '../api/agent-api.js';
+import type { Inspection } from '../api/agent-types.js';
 import { membersOf } from '../ledger/few.js';
-import { type Ledger, textOf } from '../ledger/ledger.js';
-import type { ResourceRecord } from '../ledger/resource.js';
-import type { TrackedChannel } from '../tracking/channel.js';
+import { textOf } from '../ledger/labels.js';
+import type { Ledger } from '../ledger/ledger.js';
 
-export function inspect(
-  ledger: Ledger,
-  service: string,
-  resources: readonly ResourceRecord[],
-  channels: readonly TrackedChannel[],
-): Inspection {
+export function inspect(ledger: Ledger, service: string): Inspection {
+  const resources = ledger.resources.list();
   const isDirty = (version: number): boolean => version > ledger.lastRead;
   for (const resource of resources) resource.readCapacity();
   return {
@@ -32,8 +27,8 @@ export function inspect(
       held: resource.held,
       waiters: resource.waiters.size,
     })),
-    channels: channels.map(({ options, version, sent, received, pending }) => ({
-      name: options.name,
+    channels: ledger.channels.list().map(({ name, version, sent, received, pending }) => ({
+      name,
       dirty: isDirty(version),
       sent,
       received,

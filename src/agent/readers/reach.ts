@@ -1,18 +1,20 @@
 import { LOCK_KEY } from '../../protocol/entries.js';
 import { LIMITS } from '../../protocol/limits.js';
 import { take } from '../../util/collections.js';
+import { attempt } from '../../util/errors.js';
 import { countOf, membersOf } from '../ledger/few.js';
-import { attempt, type Ledger } from '../ledger/ledger.js';
-import type { HoldRecord, ResourceRecord } from '../ledger/resource.js';
-import type { TaskRecord, WaitRecord } from '../ledger/task.js';
+import type { Ledger } from '../ledger/ledger.js';
+import type { HoldRecord, ResourceRecord, TaskRecord, WaitRecord } from '../ledger/records.js';
 import type { Handlers, KeySearch } from './call-keys.js';
 
-/** The part of a ledger that could lie on a cycle. */
+/** The part of a ledger that one wave reads. */
 export interface Reached extends Handlers {
   resources: ResourceRecord[];
   /** Each with its waits, or with undefined if they are too many to report. */
   tasks: Map<TaskRecord, WaitRecord[] | undefined>;
   claims: [key: string, hold: HoldRecord][];
+  /** Waits outside any task. Only an overview has them. */
+  loose?: WaitRecord[];
 }
 
 const LEADS_MAX = 64;
@@ -29,11 +31,41 @@ function findClaims(ledger: Ledger, keys: ReadonlySet<string>): Reached['claims'
   return claims;
 }
 
-/** Walks from the holders of contended resources, and from whoever the search finds, to their children. */
-export function reach(ledger: Ledger, search: KeySearch): Reached {
+/** Walks from `roots` to their children, until `budget` entries are found. */
+export function walk(roots: Iterable<TaskRecord>, budget: number): Reached['tasks'] {
+  const tasks: Reached['tasks'] = new Map();
+  const found = new Set(roots);
+  let left = budget;
+  for (const task of found) {
+    if (--left < 0) break;
+    const waits = countOf(task.waits) > left ? undefined : ownWaits(membersOf(task.waits));
+    tasks.set(task, waits);
+    left -= waits?.length ?? 0;
+    for (const wait of waits ?? []) for (const child of childrenOf(wait)) found.add(child);
+  }
+  return tasks;
+}
+
+/** Leaves out the waits for which others stand in. */
+export function ownWaits(waits: Iterable<WaitRecord>): WaitRecord[] {
+  return [...waits].filter((wait) => !wait.delegated);
+}
+
+export function childrenOf({ target }: WaitRecord): readonly TaskRecord[] {
+  return target.kind === 'tasks' ? target.tasks : [];
+}
+
+/** The first `limit` holders of each contended resource. */
+export function holdersIn(ledger: Ledger, limit: number): TaskRecord[] {
+  return take(ledger.contended, limit).flatMap(({ holds }) =>
+    take(holds, limit).flatMap(({ task }) => task ?? []),
+  );
+}
+
+/** What a wave reads: it starts from the contended resources, and from the tasks that its keys name. */
+export function reachFor(ledger: Ledger, search: KeySearch): Reached {
   const { keys } = search;
   const resources: ResourceRecord[] = [];
-  const found = new Set<TaskRecord>();
   let budget: number = LIMITS.entries;
   const servers = [...ledger.servers].filter(({ serves }) => serves?.some((key) => keys.has(key)));
   for (const resource of new Set([...ledger.contended, ...servers])) {
@@ -41,39 +73,28 @@ export function reach(ledger: Ledger, search: KeySearch): Reached {
     if (resource.capacity === Infinity || resource.holds.size >= budget / 2) continue;
     budget -= resource.holds.size + 1;
     resources.push(resource);
-    for (const { task } of resource.holds) if (task) found.add(task);
   }
-  const { handlers, callers, unfinished } = search.find();
-  for (const task of handlers.keys()) found.add(task);
+  const found = search.find();
   const claims = findClaims(ledger, keys);
-  for (const [, { task }] of claims) if (task) found.add(task);
-
-  const tasks: Reached['tasks'] = new Map();
-  for (const task of found) {
-    if (--budget < 0) break;
-    if (countOf(task.waits) > budget) {
-      tasks.set(task, undefined);
-      continue;
-    }
-    const waits = [...membersOf(task.waits)].filter((wait) => !wait.delegated);
-    budget -= waits.length;
-    tasks.set(task, waits);
-    for (const wait of waits) for (const child of wait.children ?? []) found.add(child);
-  }
-  return { resources, tasks, handlers, callers, unfinished, claims };
+  const roots = [
+    ...resources.flatMap(({ holds }) => [...holds].flatMap(({ task }) => task ?? [])),
+    ...found.handlers.keys(),
+    ...claims.flatMap(([, { task }]) => task ?? []),
+  ];
+  return { ...found, resources, claims, tasks: walk(roots, budget) };
 }
 
 /** The keys of the calls that the first few holders wait for, themselves or in their scopes. */
 export function leadsIn(ledger: Ledger): string[] | undefined {
-  const tasks = take(ledger.contended, LEADS_MAX).flatMap(({ holds }) =>
-    take(holds, LEADS_MAX).flatMap(({ task }) => task ?? []),
-  );
+  const tasks = holdersIn(ledger, LEADS_MAX);
   const keys: string[] = [];
   for (let index = 0; index < Math.min(tasks.length, LEADS_MAX); index++) {
-    for (const { call, children } of take(membersOf(tasks[index]?.waits), LEADS_MAX)) {
-      const key = call && keys.length < LEADS_MAX ? attempt(() => call.key()) : undefined;
+    for (const wait of take(membersOf(tasks[index]?.waits), LEADS_MAX)) {
+      const { target } = wait;
+      const isWanted = target.kind === 'call' && keys.length < LEADS_MAX;
+      const key = isWanted ? attempt(() => target.link.key()) : undefined;
       if (key !== undefined) keys.push(key);
-      tasks.push(...take(children ?? [], LEADS_MAX));
+      tasks.push(...take(childrenOf(wait), LEADS_MAX));
     }
   }
   return keys.length > 0 ? keys : undefined;

@@ -1,25 +1,15 @@
 /** What an agent says of its messages, when it is asked whether virtual time is past some value. */
+
 import { shorten } from '../../protocol/limits.js';
 import type { Tally, TimeAnswer } from '../../protocol/state.js';
 import { membersOf } from '../ledger/few.js';
-import { type Label, type Ledger, textOf } from '../ledger/ledger.js';
+import { textOf } from '../ledger/labels.js';
+import type { Ledger } from '../ledger/ledger.js';
+import type { TaskRecord, WaitRecord } from '../ledger/records.js';
 
 const NAMES_MAX = 5;
 
-/** A call that is pending, or a request or message that is being handled. */
-export interface Carried {
-  name: Label;
-  time: number | undefined;
-  /** Its state in words, such as "being handled". */
-  state: string;
-}
-
-/** A task or a wait that stands for a message. */
-export interface Carrier {
-  carried(): Carried | undefined;
-}
-
-function* carriers(ledger: Ledger): Iterable<object> {
+function* carriers(ledger: Ledger): Iterable<TaskRecord | WaitRecord> {
   yield* ledger.looseWaits;
   for (const task of ledger.tasks) {
     yield task;
@@ -45,7 +35,7 @@ export function timeSignature(ledger: Ledger, past: number): string {
 export function messagesAnswer(ledger: Ledger, past: number): Omit<TimeAnswer, 'kind' | 'past'> {
   const open = ledger.overflowed ? ['tasks that were too many to track'] : [];
   for (const carrier of carriers(ledger)) {
-    const carried = (carrier as Partial<Carrier>).carried?.();
+    const carried = carrier.carried();
     if (!carried) continue;
     const { name, time, state } = carried;
     if (time === undefined || time <= past) {

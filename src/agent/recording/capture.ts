@@ -1,7 +1,7 @@
 import type { Captured } from '../../protocol/slices.js';
 import { messageOf } from '../../util/errors.js';
 import { copyJson } from '../../util/json.js';
-import type { AgentOptions } from '../api/agent-api.js';
+import type { AgentOptions } from '../api/agent-types.js';
 import type { CaptureInput, RecorderOptions } from './recorder.js';
 
 /** Text and bytes that hold JSON are parsed, so that a body looks the same from either end. */

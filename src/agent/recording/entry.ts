@@ -1,6 +1,7 @@
 import type { Note } from '../../protocol/slices.js';
+import { attempt } from '../../util/errors.js';
 import type { LaneRecord } from '../ledger/channel.js';
-import { attempt, type Label } from '../ledger/ledger.js';
+import type { Label } from '../ledger/labels.js';
 
 /** A body, or a promise of one. Null if there is none, and undefined if it cannot be had. */
 export type Body = (() => unknown) | undefined;

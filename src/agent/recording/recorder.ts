@@ -1,11 +1,13 @@
 import { LIMITS, shorten } from '../../protocol/limits.js';
 import type { Captured, Handled, Lane, SliceEvent } from '../../protocol/slices.js';
 import type { Json } from '../../protocol/state.js';
+import type { Clock } from '../../util/clock.js';
 import { getOrCreate } from '../../util/collections.js';
 import { digest } from '../../util/digest.js';
+import { attempt } from '../../util/errors.js';
 import type { LaneRecord } from '../ledger/channel.js';
-import { attempt, type Ledger, textOf } from '../ledger/ledger.js';
-import type { Carried } from '../readers/time-answer.js';
+import { textOf } from '../ledger/labels.js';
+import type { Carried } from '../ledger/stamps.js';
 import { type Body, Entry, type Subject } from './entry.js';
 
 export interface CaptureInput {
@@ -13,6 +15,13 @@ export interface CaptureInput {
   kind: 'request' | 'response' | 'message';
   channel: string;
   name: string;
+}
+
+/** The part of a ledger that a recorder uses. */
+interface RecorderLedger {
+  readonly clock: Clock;
+  readonly lanes: ReadonlySet<LaneRecord>;
+  readonly recorders: Set<Recorder>;
 }
 
 export interface RecorderOptions {
@@ -63,7 +72,7 @@ export class Recorder {
   #bytes = 0;
 
   constructor(
-    private readonly ledger: Ledger,
+    private readonly ledger: RecorderLedger,
     private readonly options: RecorderOptions,
   ) {}
 
@@ -173,7 +182,10 @@ export class Recorder {
     });
   }
 
-  /** An end's first event begins it, unless that is all there is to it, and its second ends it. */
+  /**
+   * During the survey no event is logged. A call or message that is now under way gets a note, and one
+   * that has failed or had its answer loses its note.
+   */
   #survey(type: 'send' | 'receive' | 'fail', key: object, describe: () => Subject): void {
     if (type === 'fail' || this.has(key)) {
       this.over(key);

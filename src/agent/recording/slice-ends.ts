@@ -1,9 +1,10 @@
 /** What an agent waits for before it ends a slice. */
 import type { Expected, Listing } from '../../protocol/slices.js';
 import type { Clock } from '../../util/clock.js';
-import type { QueueCounts, QueueListing } from '../api/channel-api.js';
+import { attempt } from '../../util/errors.js';
+import type { QueueCounts, QueueListing } from '../api/option-types.js';
 import type { QueueRecord } from '../ledger/channel.js';
-import { attempt, type Ledger } from '../ledger/ledger.js';
+import type { Ledger } from '../ledger/ledger.js';
 import type { Entry } from './entry.js';
 import type { Recorder } from './recorder.js';
 import type { Steps } from './slice-pages.js';

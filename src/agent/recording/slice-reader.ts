@@ -3,17 +3,10 @@ import type { SliceQuery, SliceReading } from '../../protocol/slices.js';
 import type { Json } from '../../protocol/state.js';
 import type { Cancel } from '../../util/clock.js';
 import type { Ledger } from '../ledger/ledger.js';
-import { atOnce, type ReaderOptions } from '../readers/waits-reader.js';
-import { Recorder, type RecorderOptions } from './recorder.js';
+import type { ReaderHost } from '../readers/host.js';
+import { Recorder } from './recorder.js';
 import { drain, settle } from './slice-ends.js';
 import { emptyPage, Pages, type Steps } from './slice-pages.js';
-
-export interface SliceOptions extends RecorderOptions, Pick<ReaderOptions, 'pace'> {
-  /** Tells a new recorder of the calls and messages that are under way, a few at each step. */
-  survey(recorder: Recorder): Iterable<undefined>;
-  listensOn(address: string): boolean;
-  pageBytes?: number | undefined;
-}
 
 interface Recording {
   readonly watch: string;
@@ -37,9 +30,9 @@ export class SliceReader {
 
   constructor(
     private readonly ledger: Ledger,
-    private readonly options: SliceOptions,
+    private readonly host: ReaderHost,
   ) {
-    this.#captures = options.capture !== undefined;
+    this.#captures = host.capture !== undefined;
   }
 
   read(watch: string, query: SliceQuery, done: (reading: SliceReading) => void): void {
@@ -77,14 +70,14 @@ export class SliceReader {
   }
 
   #open(watch: string, limitMs: number): void {
-    const { ledger, options } = this;
+    const { ledger, host } = this;
     this.forget(watch);
-    const recorder = new Recorder(ledger, options);
+    const recorder = new Recorder(ledger, host);
     ledger.recorders.add(recorder);
     this.#recordings.set(watch, {
       watch,
       recorder,
-      pages: new Pages(recorder, this.#captures, options.pageBytes ?? LIMITS.pageBytes),
+      pages: new Pages(recorder, this.#captures, host.settings.pageBytes ?? LIMITS.pageBytes),
       cancelExpiry: ledger.clock.after(limitMs, () => this.forget(watch)),
       cuts: 0,
       answer: undefined,
@@ -99,7 +92,7 @@ export class SliceReader {
       last = recording.answer === answer && !recorder.error ? answer.next() : undefined;
       return last?.done === false && last.value === undefined;
     };
-    (this.options.pace ?? atOnce)(step, () => {
+    this.host.pace(step, () => {
       if (!last || recorder.error) {
         if (recorder.error) this.forget(recording.watch);
         done(this.#refusal(recorder.error ?? TOO_LATE));
@@ -114,10 +107,10 @@ export class SliceReader {
   }
 
   *#answer(recording: Recording, query: Exclude<SliceQuery, { phase: 'more' }>): Steps {
-    const { ledger, options } = this;
+    const { ledger, host } = this;
     const { recorder, pages } = recording;
     if (query.phase === 'start') {
-      yield* options.survey(recorder);
+      yield* host.survey(recorder);
       recorder.begin();
     }
     pages.page.at = ledger.clock.now();
@@ -136,7 +129,7 @@ export class SliceReader {
       recorder.draining = true;
       const expected = {
         lanes: query.expected.lanes,
-        requests: query.expected.requests.filter(({ address }) => options.listensOn(address)),
+        requests: query.expected.requests.filter(({ address }) => host.listensOn(address)),
         replies: this.#captures ? query.expected.replies : [],
       };
       yield* drain(ledger, recorder, expected, query.timeoutMs);

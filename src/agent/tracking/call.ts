@@ -1,12 +1,12 @@
-import type { Link } from '../api/adapter-api.js';
-import type { CallOptions } from '../api/channel-api.js';
-import { attempt, bound, type Label } from '../ledger/ledger.js';
+import { attempt } from '../../util/errors.js';
+import type { Channel } from '../api/handle-types.js';
+import type { CallOptions, Link } from '../api/option-types.js';
+import { bound, type Label } from '../ledger/labels.js';
+import type { Carried } from '../ledger/stamps.js';
 import { timeOf } from '../ledger/stamps.js';
-import type { Carried } from '../readers/time-answer.js';
 import type { Subject } from '../recording/entry.js';
-import type { TrackedChannel } from './channel.js';
-import { contextIn } from './context.js';
-import { TrackedWait } from './wait.js';
+import type { ChannelBase } from './channel-base.js';
+import { contextIn, TrackedWait } from './wait.js';
 
 /** A socket or timer that began in a call's context outlives it, and must not keep its response alive. */
 const OVER: CallOptions = { label: 'a call that is over' };
@@ -18,7 +18,7 @@ export class TrackedCall extends TrackedWait {
   private redirected = false;
 
   constructor(
-    private readonly on: TrackedChannel,
+    readonly on: ChannelBase,
     private given: CallOptions,
     context = contextIn(on.ledger),
   ) {
@@ -28,8 +28,8 @@ export class TrackedCall extends TrackedWait {
     for (const recorder of this.ledger.recorders) recorder.log('send', this, () => this.subject());
   }
 
-  override get channel(): TrackedChannel {
-    return this.on;
+  override get channel(): Channel {
+    return this.on.handle;
   }
 
   override get options(): CallOptions {
@@ -41,7 +41,7 @@ export class TrackedCall extends TrackedWait {
   }
 
   /** It is asked of a call that has ended only if its request may still arrive. */
-  carried(): Carried | undefined {
+  override carried(): Carried | undefined {
     if (!this.on.recordsCalls) return undefined;
     const state = this.ended ? 'given up a moment ago' : 'awaiting its answer';
     return { name: this.label, time: timeOf(this.given), state };
@@ -92,7 +92,9 @@ export class TrackedCall extends TrackedWait {
     if (this.ended) return;
     super.end();
     const { on } = this;
-    on.callEnded(timeOf(this.given));
+    if (on.recordsCalls) this.ledger.ended.count('received', timeOf(this.given));
+    on.pending -= 1;
+    on.version = this.ledger.tick();
     if (on.recordsCalls && (!fulfilled || on.recording) && this.record(fulfilled, outcome)) return;
     this.given = OVER;
     this.lastLink = undefined;
@@ -103,7 +105,7 @@ export class TrackedCall extends TrackedWait {
     // An error status is a response too. A failure is when the application gets none.
     const answered = fulfilled || attempt(() => this.lastLink?.answered?.()) === true;
     const abandoned = !answered && this.lastLink !== undefined;
-    if (abandoned) this.on.abandon(this);
+    if (abandoned) this.ledger.abandoned.add(this);
     // Read once, however many snapshots are under way.
     let replied: { body: unknown } | undefined;
     const reply = (): unknown => {

@@ -2,30 +2,30 @@ import { LIMITS, shorten } from '../../protocol/limits.js';
 import { COUNTED_ADDRESS } from '../../protocol/state.js';
 import { isUntraced } from '../../telemetry/sdk.js';
 import { Arguments } from '../../util/arguments.js';
-import { getOrCreate, Recent } from '../../util/collections.js';
-import type { Wait } from '../api/adapter-api.js';
+import { getOrCreate } from '../../util/collections.js';
+import { channelHandle, queueHandle, recordOf, taskHandle } from '../api/handle.js';
 import type {
-  CallOptions,
   Channel,
-  ChannelOptions,
   MessageOptions,
   Queue,
-  QueueOptions,
   ReceiveOptions,
   SendOptions,
-  Sent,
   Task,
-} from '../api/channel-api.js';
+  Wait,
+} from '../api/handle-types.js';
+import type { CallOptions, ChannelOptions, QueueOptions, Sent } from '../api/option-types.js';
 import { ChannelRecord, LaneRecord } from '../ledger/channel.js';
 import { membersOf } from '../ledger/few.js';
-import { ABANDONED_MAX, ABANDONED_MS, bound, type Ledger } from '../ledger/ledger.js';
+import { bound } from '../ledger/labels.js';
+import type { Ledger } from '../ledger/ledger.js';
 import type { Subject } from '../recording/entry.js';
 import type { Recorder } from '../recording/recorder.js';
 import { isExport } from '../telemetry.js';
+import type { Directory } from '../uplink/directory.js';
 import { TrackedCall } from './call.js';
 import { outsideTasks } from './context.js';
 import { TrackedHandler } from './handler.js';
-import { type Directory, TrackedQueue } from './queue.js';
+import { TrackedQueue } from './queue.js';
 import { TrackedWait } from './wait.js';
 
 const callArguments = new Arguments('channel.call');
@@ -38,7 +38,7 @@ const SETTLED: Sent = { settle: () => undefined };
 function checkMessage({ time, queue, lane }: MessageOptions, check: Arguments): void {
   check.expect(time === undefined || Number.isFinite(time), 'time to be a finite number', time);
   check.expect(
-    queue === undefined || queue instanceof TrackedQueue,
+    queue === undefined || recordOf(queue) instanceof TrackedQueue,
     'queue to come from channel.queue()',
     queue,
   );
@@ -46,11 +46,9 @@ function checkMessage({ time, queue, lane }: MessageOptions, check: Arguments): 
 }
 
 export class TrackedChannel extends ChannelRecord implements Channel {
-  /** Calls that have not been answered. */
-  pending = 0;
-  /** On other channels the message is recorded by `send`, and a call is only a wait for its result. */
+  declare readonly ledger: Ledger;
+  readonly handle: Channel = channelHandle(this);
   readonly recordsCalls: boolean;
-  readonly abandoned: Recent<TrackedCall>;
   readonly #unconfirmed = new Set<Subject>();
   readonly #lanes = new Map<string, LaneRecord>();
 
@@ -60,8 +58,8 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     private readonly directory: Directory,
   ) {
     super(ledger, options.name, options.delivery === 'counted');
+    ledger.channels.add(this);
     this.recordsCalls = (options.delivery ?? 'acknowledged') === 'acknowledged';
-    this.abandoned = new Recent(ledger.clock, ABANDONED_MS, ABANDONED_MAX);
     if (options.delivery === 'counted') directory.add(COUNTED_ADDRESS + options.name);
   }
 
@@ -79,23 +77,11 @@ export class TrackedChannel extends ChannelRecord implements Channel {
       // Telemetry is not the application's work. A wait that has ended records nothing.
       const ignored = outsideTasks(() => new TrackedWait(this.ledger, 'an export'));
       ignored.end();
-      return ignored;
+      return ignored.handle;
     }
     this.pending += 1;
     if (this.recordsCalls) this.countSent();
-    return new TrackedCall(this, options).configure(options);
-  }
-
-  /** The call has failed, and its request may still arrive. */
-  abandon(call: TrackedCall): void {
-    this.abandoned.add(call);
-    this.ledger.abandoned.add(call);
-  }
-
-  callEnded(time: number | undefined): void {
-    if (this.recordsCalls) this.ledger.ended.count('received', time);
-    this.pending -= 1;
-    this.version = this.ledger.tick();
+    return new TrackedCall(this, options).configure(options).handle;
   }
 
   send(options: SendOptions = {}): Sent {
@@ -152,7 +138,7 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     );
     this.countReceived();
     if (!options.deferred) task.received();
-    return task;
+    return taskHandle(task);
   }
 
   queue(options: QueueOptions): Queue {
@@ -162,7 +148,7 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     check.text('key', options.key);
     check.callback('count', options.count);
     check.optional('callback', options, 'list', 'ordered');
-    return new TrackedQueue(this.ledger, this.name, options, this.directory);
+    return queueHandle(new TrackedQueue(this.ledger, this.name, options, this.directory));
   }
 
   listen(address: string): void {
@@ -175,14 +161,10 @@ export class TrackedChannel extends ChannelRecord implements Channel {
       if (this.#unconfirmed.has(subject)) recorder.found(subject, () => subject);
       yield;
     }
-    for (const call of this.abandoned.list()) {
-      recorder.found(call, () => call.subject(), true);
-      yield;
-    }
   }
 
   #laneOf({ queue, lane = '' }: MessageOptions): LaneRecord {
-    if (queue) return queue as TrackedQueue;
+    if (queue) return recordOf(queue) as TrackedQueue;
     // Lanes beyond the limit share one, which has no order.
     const name = this.#lanes.has(lane) || this.#lanes.size < LIMITS.addresses ? lane : '\n';
     return getOrCreate(this.#lanes, name, () => {
@@ -201,14 +183,10 @@ export class TrackedChannel extends ChannelRecord implements Channel {
 }
 
 /** Tells a new recorder of all that is under way. What begins meanwhile tells the recorder itself. */
-export function* survey(
-  ledger: Ledger,
-  channels: readonly TrackedChannel[],
-  recorder: Recorder,
-): Iterable<undefined> {
+export function* survey(ledger: Ledger, recorder: Recorder): Iterable<undefined> {
   function* calls(waits: Iterable<object>): Iterable<undefined> {
     for (const wait of [...waits]) {
-      if (!(wait instanceof TrackedCall) || wait.ended || !wait.channel.recordsCalls) continue;
+      if (!(wait instanceof TrackedCall) || wait.ended || !wait.on.recordsCalls) continue;
       recorder.found(wait, () => wait.subject());
       yield;
     }
@@ -222,5 +200,10 @@ export function* survey(
     yield;
     if (task.waits) yield* calls(membersOf(task.waits));
   }
-  for (const channel of channels) yield* channel.survey(recorder);
+  for (const call of ledger.abandoned.list()) {
+    if (call instanceof TrackedCall) recorder.found(call, () => call.subject(), true);
+    yield;
+  }
+  for (const channel of ledger.channels.list())
+    if (channel instanceof TrackedChannel) yield* channel.survey(recorder);
 }

@@ -1,7 +1,6 @@
 import type { Ledger } from '../ledger/ledger.js';
-import { contextIn } from './context.js';
 import { TrackedTask } from './task.js';
-import { TrackedWait } from './wait.js';
+import { contextIn, TrackedWait } from './wait.js';
 
 type Body<T> = () => T | PromiseLike<T>;
 

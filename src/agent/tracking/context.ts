@@ -1,24 +1,20 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { untraced } from '../../telemetry/sdk.js';
-import type { AnyFunction } from '../api/adapter-api.js';
-import type { Ledger } from '../ledger/ledger.js';
-import type { TrackedTask } from './task.js';
-import type { TrackedWait } from './wait.js';
+import type { AnyFunction } from '../../util/patch.js';
+import type { TaskRecord } from '../ledger/records.js';
 
-export type Context = TrackedTask | TrackedWait;
+/** The task or wait in which code runs. */
+export interface Context {
+  readonly ledger: object;
+  readonly task: TaskRecord | undefined;
+}
 
 /** One for the whole process, however many agents it has: each store costs every promise. */
 export const storage = new AsyncLocalStorage<Context | undefined>();
 
 export const NO_ARGUMENTS: readonly unknown[] = [];
 
-/** The present context, unless it is another agent's. */
-export function contextIn(ledger: Ledger): Context | undefined {
-  const context = storage.getStore();
-  return context?.ledger === ledger ? context : undefined;
-}
-
-/** Runs our own traffic, which belongs to no task and to no trace. */
+/** Runs our own traffic, which belongs to no task and to no captured. */
 export function asControl<R>(fn: () => R): R {
   return outsideTasks(() => untraced(fn));
 }

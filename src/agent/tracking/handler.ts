@@ -1,19 +1,20 @@
 import { isPromise } from 'node:util/types';
 import { Arguments } from '../../util/arguments.js';
-import type { AnyFunction, Hold, Resource } from '../api/adapter-api.js';
-import type { ReceiveOptions, Task } from '../api/channel-api.js';
+import { attempt } from '../../util/errors.js';
+import type { AnyFunction } from '../../util/patch.js';
+import { recordOf } from '../api/handle.js';
+import type { Hold, ReceiveOptions, Resource, Task } from '../api/handle-types.js';
 import { NativePromise } from '../evidence/native-promise.js';
-import type { LaneRecord } from '../ledger/channel.js';
-import { attempt, bound, type Label } from '../ledger/ledger.js';
-import { ResourceRecord } from '../ledger/resource.js';
+import { type LaneRecord, QueueRecord } from '../ledger/channel.js';
+import { bound, type Label } from '../ledger/labels.js';
+import type { TaskRecord } from '../ledger/records.js';
+import { ResourceRecord } from '../ledger/records.js';
+import type { Carried } from '../ledger/stamps.js';
 import { timeOf } from '../ledger/stamps.js';
-import type { TaskRecord } from '../ledger/task.js';
-import type { Carried } from '../readers/time-answer.js';
 import type { Body, Subject } from '../recording/entry.js';
-import type { TrackedChannel } from './channel.js';
+import type { ChannelBase } from './channel-base.js';
 import { NO_ARGUMENTS, storage } from './context.js';
 import { NO_HOLD, TrackedHold } from './hold.js';
-import type { TrackedQueue } from './queue.js';
 import { TrackedTask } from './task.js';
 
 const enterArguments = new Arguments('task.enter');
@@ -31,16 +32,16 @@ export class TrackedHandler extends TrackedTask implements Task {
   private ending = false;
 
   constructor(
-    private readonly channel: TrackedChannel,
+    private readonly channel: ChannelBase,
     private readonly options: ReceiveOptions,
-    /** Absent for a request, which has a caller instead. */
+    /** The lane that it came by. A request has none, since it has a caller instead. */
     private readonly lane: LaneRecord | undefined,
   ) {
     super(channel.ledger, 'handler', '', undefined);
     this.serving = options;
     this.key = undefined;
     this.filter = channel.options.relevant;
-    if (options.queue) (options.queue as TrackedQueue).active += 1;
+    this.countActive(1);
   }
 
   override get name(): Label {
@@ -83,6 +84,11 @@ export class TrackedHandler extends TrackedTask implements Task {
     if (this.running === 0) this.finish();
   }
 
+  private countActive(change: number): void {
+    const queue = this.options.queue && recordOf(this.options.queue);
+    if (queue instanceof QueueRecord) queue.active += change;
+  }
+
   private isEntered(): boolean {
     let task: TaskRecord | undefined = storage.getStore()?.task;
     while (task && task !== this) task = task.parent;
@@ -95,7 +101,7 @@ export class TrackedHandler extends TrackedTask implements Task {
     return this.lane !== undefined || !(this.responded || attempt(bound(this.options, 'answered')));
   }
 
-  carried(): Carried | undefined {
+  override carried(): Carried | undefined {
     if (this.ended) return undefined;
     const { name, options } = this;
     return { name, time: timeOf(options), state: 'being handled' };
@@ -139,23 +145,23 @@ export class TrackedHandler extends TrackedTask implements Task {
     }
   }
 
-  hold(resource: Resource, options?: { manual?: boolean }): Hold {
+  hold(handle: Resource, options?: { manual?: boolean }): Hold {
+    const resource = recordOf(handle);
     const ok = resource instanceof ResourceRecord && resource.ledger === this.ledger;
     holdArguments.expect(ok, "a resource from this agent's resource()", resource);
     if (!ok || this.ended) return NO_HOLD;
     const hold = new TrackedHold(resource, this, 1, options?.manual === true);
     if (!hold.manual) this.slots = [...(this.slots ?? []), hold];
-    return hold;
+    return hold.handle;
   }
 
   override finish(): void {
     if (this.ended) return;
     const { deferred } = this.options;
-    const queue = this.options.queue as TrackedQueue | undefined;
     const time = timeOf(this.options);
     if (!deferred) this.respond();
     if (this.slots) for (const hold of this.slots) hold.release();
-    if (queue) queue.active -= 1;
+    this.countActive(-1);
     // A request has no send to be counted against: its caller's wait stands for it.
     if (this.lane) this.channel.stamp('received', time);
     this.ledger.ended.count('received', time);

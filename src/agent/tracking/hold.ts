@@ -1,34 +1,40 @@
-import type { Hold } from '../api/adapter-api.js';
-import type { Trace } from '../evidence/sites.js';
-import { HoldRecord } from '../ledger/resource.js';
-import { contextIn } from './context.js';
-import type { TrackedWait } from './wait.js';
+import { holdHandle } from '../api/handle.js';
+import type { Hold } from '../api/handle-types.js';
+import type { CapturedStack } from '../evidence/sites.js';
+import { HoldRecord, type WaitRecord } from '../ledger/records.js';
+import { storage } from './context.js';
 
 export class TrackedHold extends HoldRecord implements Hold {
-  /** The wait that took it, and that wait's origins, which the wait forgets when it ends. */
-  takenBy: TrackedWait | undefined = undefined;
-  origins: Trace[] | undefined = undefined;
+  /** The wait that took it, and that wait's stacks, which the wait forgets when it ends. */
+  takenBy: WaitRecord | undefined = undefined;
+  stacks: CapturedStack[] | undefined = undefined;
   onRelease: (() => void) | undefined = undefined;
+  private made: Hold | undefined = undefined;
 
-  get own(): boolean {
-    return this.task !== undefined && this.task === contextIn(this.resource.ledger)?.task;
+  get handle(): Hold {
+    this.made ??= holdHandle(this);
+    return this.made;
   }
 
-  attributeTo(wait: TrackedWait): void {
+  get own(): boolean {
+    return this.task !== undefined && this.task === storage.getStore()?.task;
+  }
+
+  attributeTo(wait: WaitRecord & Pick<TrackedHold, 'stacks'>): void {
     this.takenBy = wait;
-    this.origins = wait.origins;
+    this.stacks = wait.stacks;
   }
 
   override release(): void {
     super.release();
     this.onRelease?.();
-    this.takenBy = this.origins = this.onRelease = undefined;
+    this.takenBy = this.stacks = this.onRelease = undefined;
   }
 }
 
 const nothing = (): void => undefined;
 
-/** What a wait gives when no request stands, because it has ended or its line was cleared. */
+/** What a wait gives when no request stands, because it has ended or its queue was cleared. */
 export const NO_HOLD: Hold = {
   weight: 0,
   own: false,

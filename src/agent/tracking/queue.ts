@@ -2,19 +2,14 @@ import { LIMITS, shorten } from '../../protocol/limits.js';
 import { QUEUE_ADDRESS } from '../../protocol/state.js';
 import { Arguments } from '../../util/arguments.js';
 import { messageOf } from '../../util/errors.js';
-import type { Resource } from '../api/adapter-api.js';
-import type { Queue, QueueCounts, QueueListing, QueueOptions } from '../api/channel-api.js';
+import { recordOf } from '../api/handle.js';
+import type { Queue, Resource } from '../api/handle-types.js';
+import type { QueueCounts, QueueListing, QueueOptions } from '../api/option-types.js';
 import { probe } from '../evidence/probe.js';
 import { type Probe, QueueRecord } from '../ledger/channel.js';
 import type { Ledger } from '../ledger/ledger.js';
-import { ResourceRecord } from '../ledger/resource.js';
-
-/** The addresses that the agent tells its coordinators. */
-export interface Directory {
-  has(address: string): boolean;
-  /** Returns the undo. An address stays until each `add` of it is undone. */
-  add(address: string): () => void;
-}
+import { ResourceRecord } from '../ledger/records.js';
+import type { Directory } from '../uplink/directory.js';
 
 function isCount(value: unknown): boolean {
   return Number.isSafeInteger(value) && (value as number) >= 0;
@@ -57,7 +52,8 @@ export class TrackedQueue extends QueueRecord implements Queue {
     this.#unlist = options.temporary ? undefined : directory.add(QUEUE_ADDRESS + this.key);
   }
 
-  consume(slots?: Resource): () => void {
+  consume(handle?: Resource): () => void {
+    const slots = recordOf(handle);
     const ok = slots === undefined || slots instanceof ResourceRecord;
     new Arguments('queue.consume').expect(ok, 'a resource from agent.resource()', slots);
     const undos = [this.addConsumer(), (slots as ResourceRecord | undefined)?.serve(this.key)];

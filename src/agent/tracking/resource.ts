@@ -1,19 +1,15 @@
 import { Arguments } from '../../util/arguments.js';
-import type {
-  AcquireOptions,
-  AnyFunction,
-  Resource,
-  ScopeOptions,
-  SlotOptions,
-  Wait,
-} from '../api/adapter-api.js';
-import { captureOrigin } from '../evidence/sites.js';
+import type { AnyFunction } from '../../util/patch.js';
+import { resourceHandle } from '../api/handle.js';
+import type { AcquireOptions, Hold, Resource, ScopeOptions, Wait } from '../api/handle-types.js';
+import type { SlotOptions } from '../api/option-types.js';
+import { captureCallers } from '../evidence/sites.js';
+import type { Ledger } from '../ledger/ledger.js';
 import type { List } from '../ledger/list.js';
-import { ResourceRecord } from '../ledger/resource.js';
-import { contextIn } from './context.js';
+import { ResourceRecord } from '../ledger/records.js';
 import type { TrackedHold } from './hold.js';
 import { ScopeWait, started } from './scopes.js';
-import { TrackedWait } from './wait.js';
+import { contextIn, TrackedWait } from './wait.js';
 
 const scopeArguments = new Arguments('resource.scope');
 const acquireArguments = new Arguments('resource.acquire');
@@ -21,9 +17,30 @@ const acquireArguments = new Arguments('resource.acquire');
 /** A scope that was broken gives its slot back by not running, so there is nothing to abort. */
 const nothingToAbort = (): void => undefined;
 
-export class TrackedResource extends ResourceRecord implements Resource {
+class HoldHandles {
+  readonly #holds: List<TrackedHold>;
+
+  constructor(holds: List<TrackedHold>) {
+    this.#holds = holds;
+  }
+
+  get size(): number {
+    return this.#holds.size;
+  }
+
+  *[Symbol.iterator](): Iterator<Hold> {
+    for (const hold of this.#holds) yield hold.handle;
+  }
+}
+
+export class TrackedResource extends ResourceRecord {
+  declare readonly ledger: Ledger;
   declare readonly holds: List<TrackedHold>;
   private readonly label = `${this.kind} "${this.name}"`;
+
+  readonly handle: Resource = Object.assign(resourceHandle(this), {
+    holds: new HoldHandles(this.holds),
+  });
 
   scope<F extends AnyFunction, T>(
     fn: F,
@@ -35,7 +52,7 @@ export class TrackedResource extends ResourceRecord implements Resource {
     const wait = this.request(ScopeWait, options);
     if (this.ledger.breaks) wait.onBreak(nothingToAbort);
     try {
-      return wait.track(start(wait.bodyFor(fn, options) as F, wait));
+      return wait.track(start(wait.bodyFor(fn, options) as F, wait.handle));
     } catch (error) {
       wait.end();
       throw error;
@@ -46,10 +63,10 @@ export class TrackedResource extends ResourceRecord implements Resource {
     acquireArguments.callback('start', start);
     acquireArguments.callback('options.granted', options?.granted);
     const wait = this.request(TrackedWait, options);
-    if (this.troubled) wait.origin ??= captureOrigin();
+    if (this.troubled) wait.stack ??= captureCallers();
     if (options.giveBack) wait.onBreak(nothingToAbort);
     return wait.trackAs(
-      started(wait, () => start(wait)),
+      started(wait, () => start(wait.handle)),
       (value) =>
         wait.brokenBy ? (options.giveBack?.(value) as R) : options.granted(value, wait.grant()),
     );
@@ -64,7 +81,7 @@ export class TrackedResource extends ResourceRecord implements Resource {
     const full = this.held >= this.capacity;
     const urgency = !full ? 'ordinary' : context?.task?.holds ? 'needed' : 'contended';
     const wait = new Kind(this.ledger, this.label, urgency, context);
-    wait.request(this, options);
+    wait.request(this.handle, options);
     return wait;
   }
 }

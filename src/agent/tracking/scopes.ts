@@ -1,4 +1,5 @@
-import type { AnyFunction, ScopeOptions } from '../api/adapter-api.js';
+import type { AnyFunction } from '../../util/patch.js';
+import type { ScopeOptions } from '../api/handle-types.js';
 import type { Ledger } from '../ledger/ledger.js';
 import type { TrackedHold } from './hold.js';
 import type { BodyOwner, TrackedTask } from './task.js';
@@ -35,7 +36,7 @@ export class ScopeWait extends TrackedWait implements BodyOwner {
     if (this.brokenBy) return undefined;
     const child = this.openScope();
     this.hold = this.grantTo(child, false);
-    if (this.hold) options?.granted?.(this.hold, args);
+    if (this.hold) options?.granted?.(this.hold.handle, args);
     this.forTasks([child], 1);
     return child.runToEnd(fn, this, self, args);
   }
@@ -89,7 +90,7 @@ class AdoptingWait extends TrackedWait implements BodyOwner {
     this.handBack();
   }
 
-  /** The library still has them, for its commit. If it ends first, it has given up on the callback. */
+  /** The library still needs the slots for its commit, so they become manual holds of the outer task. */
   private handBack(): void {
     for (const hold of this.holds.splice(0)) hold.moveTo(this.task, true);
   }

@@ -1,6 +1,7 @@
-import type { Trace } from '../evidence/sites.js';
+import type { CapturedStack } from '../evidence/sites.js';
 import { anyOf } from '../ledger/few.js';
-import { TaskRecord, type WaitRecord } from '../ledger/task.js';
+import type { Ledger } from '../ledger/ledger.js';
+import { TaskRecord, type WaitRecord } from '../ledger/records.js';
 import { NO_ARGUMENTS, storage } from './context.js';
 
 /** Hears that a body of a task has returned, thrown or settled, before the task ends of it. */
@@ -44,10 +45,11 @@ function runOnlyBody(
 
 /** A task whose code really runs: in its own context, and under a marker that stacks can show. */
 export class TrackedTask extends TaskRecord {
+  declare readonly ledger: Ledger;
   /** The function that awaits its latest body. A chain that reaches it is awaited by this task. */
   marker: Marker | undefined = undefined;
-  /** Where a scope was opened: the nearest line for a wait that has none of its own. */
-  openedAt: Trace | undefined = undefined;
+  /** Where a scope was opened. A wait inside it that has no line of its own is shown there. */
+  openedAt: CapturedStack | undefined = undefined;
 
   /** Lets a context be a task or a wait alike. */
   get task(): TrackedTask {

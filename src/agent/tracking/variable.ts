@@ -1,8 +1,9 @@
 import type { Json } from '../../protocol/state.js';
 import { Arguments } from '../../util/arguments.js';
+import { attempt } from '../../util/errors.js';
 import { copyJson, sameJson } from '../../util/json.js';
-import type { Variable, VariableOptions } from '../api/agent-api.js';
-import { attempt, type Ledger } from '../ledger/ledger.js';
+import type { Variable, VariableOptions } from '../api/agent-types.js';
+import type { Ledger } from '../ledger/ledger.js';
 import { VariableRecord } from '../ledger/variable.js';
 
 const updateArguments = new Arguments('variable.update');

@@ -1,22 +1,18 @@
 import { NO_TASK } from '../../protocol/entries.js';
 import { activeContext } from '../../telemetry/sdk.js';
 import { Arguments } from '../../util/arguments.js';
-import type {
-  AnyFunction,
-  Hold,
-  Link,
-  Resource,
-  SharedLock,
-  Wait,
-  WaitOptions,
-} from '../api/adapter-api.js';
-import type { CallOptions, Channel } from '../api/channel-api.js';
-import { captureOrigin, noteOrigin, type Trace, type Urgency } from '../evidence/sites.js';
-import { attempt, type Label, type Ledger } from '../ledger/ledger.js';
-import { ResourceRecord } from '../ledger/resource.js';
+import { attempt } from '../../util/errors.js';
+import type { AnyFunction } from '../../util/patch.js';
+import { recordOf, waitHandle } from '../api/handle.js';
+import type { Channel, Hold, Resource, Wait } from '../api/handle-types.js';
+import type { CallOptions, Link, SharedLock, WaitOptions } from '../api/option-types.js';
+import { type CapturedStack, captureCallers, noteStack, type Urgency } from '../evidence/sites.js';
+import type { Label } from '../ledger/labels.js';
+import type { Ledger } from '../ledger/ledger.js';
+import type { SlotRequest } from '../ledger/records.js';
+import { ResourceRecord, WaitRecord } from '../ledger/records.js';
 import { sharedLockIn } from '../ledger/shared-lock.js';
-import { WaitRecord } from '../ledger/task.js';
-import { type Context, contextIn, NO_ARGUMENTS, storage } from './context.js';
+import { NO_ARGUMENTS, storage } from './context.js';
 import { NO_HOLD, TrackedHold } from './hold.js';
 import { TrackedTask } from './task.js';
 
@@ -26,7 +22,7 @@ const blockArguments = new Arguments('wait.blockOn');
 const breakArguments = new Arguments('wait.onBreak');
 
 const NO_OPTIONS = {};
-const OUTER_ORIGINS_MAX = 3;
+const OUTER_STACKS_MAX = 3;
 
 /** How a wait is broken. Only the waits of an agent that may break have one. */
 class Breaker {
@@ -37,13 +33,17 @@ class Breaker {
   error: Error | undefined = undefined;
 }
 
-/** A wait whose promise, slots and breaking are real. */
+/**
+ * A wait whose promise, slots and breaking are real. While it occupies a slot, an implicit scope holds
+ * that slot, and a second wait inside the scope takes over its target. So the graph sees an ordinary scope.
+ */
 export class TrackedWait extends WaitRecord implements Wait {
+  declare readonly ledger: Ledger;
   declare readonly task: TrackedTask | undefined;
   declare within: TrackedWait | undefined;
   /** Cleared at the end: a stack keeps the receiver and closure of every frame alive. */
-  origin: Trace | undefined;
-  /** OpenTelemetry's. It is turned into ids only when a wave explains. */
+  stack: CapturedStack | undefined;
+  /** The OpenTelemetry context. It is turned into ids only when a wave explains. */
   readonly context = activeContext();
   /** The promise that the application was given. V8 can follow it to whoever awaits it. */
   promise: Promise<unknown> | undefined = undefined;
@@ -51,20 +51,26 @@ export class TrackedWait extends WaitRecord implements Wait {
   /** Set on the wait of the implicit scope that `occupy` opens: the wait that it stands for. */
   operation: TrackedWait | undefined = undefined;
   private occupancy: { wait: TrackedWait; hold: TrackedHold } | undefined = undefined;
-  /** It outlasts a `blockOn`, which says who is in the way of the same request. */
-  private requested: ResourceRecord | undefined = undefined;
+  /** The request that has yet to be granted. It outlasts a `blockOn`, which only says who is in its way. */
+  private requested: SlotRequest | undefined = undefined;
+  private made: Wait | undefined = undefined;
   private readonly breaker: Breaker | undefined;
 
   constructor(
     ledger: Ledger,
     label: Label,
     urgency: Urgency = 'ordinary',
-    context: Context | undefined = contextIn(ledger),
+    context = contextIn(ledger),
   ) {
     super(ledger, context?.task, label, pendingWait(context));
     const holdsUp = urgency === 'ordinary' && this.task?.holdsAFullResource;
-    this.origin = noteOrigin(holdsUp ? 'contended' : urgency);
+    this.stack = noteStack(holdsUp ? 'contended' : urgency);
     this.breaker = ledger.breaks ? new Breaker() : undefined;
+  }
+
+  get handle(): Wait {
+    this.made ??= waitHandle(this);
+    return this.made;
   }
 
   get channel(): Channel | undefined {
@@ -89,9 +95,9 @@ export class TrackedWait extends WaitRecord implements Wait {
   }
 
   /** Where it began, and then where each wait around it did. */
-  get origins(): Trace[] | undefined {
-    const outer = this.within?.origins;
-    return this.origin ? [this.origin, ...(outer ?? []).slice(0, OUTER_ORIGINS_MAX)] : outer;
+  get stacks(): CapturedStack[] | undefined {
+    const outer = this.within?.stacks;
+    return this.stack ? [this.stack, ...(outer ?? []).slice(0, OUTER_STACKS_MAX)] : outer;
   }
 
   configure({ awaitsNested, endsWithTask }: WaitOptions): this {
@@ -143,9 +149,10 @@ export class TrackedWait extends WaitRecord implements Wait {
   }
 
   request(
-    resource: Resource,
+    handle: Resource,
     { weight = 1, priority = 0, occupies }: Parameters<Wait['request']>[1] = NO_OPTIONS,
   ): void {
+    const resource = recordOf(handle);
     if (!(resource instanceof ResourceRecord) || resource.ledger !== this.ledger) {
       requestArguments.expect(false, "a resource from this agent's resource()", resource);
       return;
@@ -153,13 +160,13 @@ export class TrackedWait extends WaitRecord implements Wait {
     // A weight that the library will refuse is the library's to complain about.
     if (!(weight > 0 && weight < Infinity)) return;
     if (this.occupancy) this.vacate();
-    this.requested = resource;
     this.filter ??= resource.options.relevant;
     if (resource.options.keepSites) {
       const mustQueue = resource.held + resource.waiters.size >= resource.capacity;
-      if (!occupies || mustQueue) this.origin ??= captureOrigin();
+      if (!occupies || mustQueue) this.stack ??= captureCallers();
     }
     this.forSlots(resource, weight, Number(priority) || 0);
+    if (this.target.kind === 'slot') this.requested = this.target;
   }
 
   override link(call: Link | undefined): void {
@@ -184,7 +191,7 @@ export class TrackedWait extends WaitRecord implements Wait {
     let outer = this.within;
     while (outer && !outer.adopted) outer = outer.within;
     if (hold) outer?.adopted?.push(hold);
-    return hold ?? NO_HOLD;
+    return hold?.handle ?? NO_HOLD;
   }
 
   occupy(also?: Resource): Hold {
@@ -203,7 +210,7 @@ export class TrackedWait extends WaitRecord implements Wait {
     hold.onRelease = () => {
       if (this.occupancy?.hold === hold) this.vacate();
     };
-    return hold;
+    return hold.handle;
   }
 
   openScope(): TrackedTask {
@@ -214,18 +221,18 @@ export class TrackedWait extends WaitRecord implements Wait {
       this.task,
     );
     child.filter = this.task?.filter;
-    child.openedAt = this.origin;
+    child.openedAt = this.stack;
     return child;
   }
 
   grantTo(task: TrackedTask | undefined, manual: boolean): TrackedHold | undefined {
-    const resource = this.requested;
-    if (!resource || this.ended) return undefined;
+    const { requested } = this;
+    if (!requested || this.ended) return undefined;
     this.requested = undefined;
     this.link(undefined);
     // A scope begins at its grant, which saves a look at the clock.
     const takenAt = manual ? undefined : task?.startedAt;
-    const hold = new TrackedHold(resource, task, this.weight, manual, takenAt);
+    const hold = new TrackedHold(requested.resource, task, requested.weight, manual, takenAt);
     hold.attributeTo(this);
     return hold;
   }
@@ -258,7 +265,7 @@ export class TrackedWait extends WaitRecord implements Wait {
     if (this.ended) return;
     if (this.occupancy) this.vacate();
     super.end();
-    this.promise = this.origin = undefined;
+    this.promise = this.stack = this.requested = undefined;
     if (this.breaker) this.breaker.abort = this.breaker.reject = undefined;
   }
 
@@ -281,6 +288,12 @@ function rejectable<T>(promise: Promise<T>, breaker: Breaker): Promise<T> {
   });
 }
 
-export function pendingWait(context: Context | undefined): TrackedWait | undefined {
+/** The present context, unless it is another agent's. Only tasks and waits are ever stored. */
+export function contextIn(ledger: Ledger): TrackedTask | TrackedWait | undefined {
+  const context = storage.getStore();
+  return context?.ledger === ledger ? (context as TrackedTask | TrackedWait) : undefined;
+}
+
+export function pendingWait(context: object | undefined): TrackedWait | undefined {
   return context instanceof TrackedWait && !context.ended ? context : undefined;
 }

@@ -3,19 +3,19 @@ import { LIMITS } from '../../protocol/limits.js';
 import type { Notice } from '../../protocol/messages.js';
 import type { Cancel } from '../../util/clock.js';
 import { trim } from '../../util/collections.js';
-import { type Ledger, waitsWith } from '../ledger/ledger.js';
+import type { Ledger } from '../ledger/ledger.js';
 
 const SWEEP_MS = 2000;
 
-/** The resource whose line a stall is about. */
-function stalledLine({ kind, resources }: Incident): string | undefined {
+/** The resource whose queue a stall is about. */
+function stalledResource({ kind, resources }: Incident): string | undefined {
   return kind === 'stall' ? resources[0]?.id : undefined;
 }
 
 function accountsFor(cause: Incident, stall: Incident): boolean {
-  const line = stalledLine(stall);
-  if (line === undefined) return false;
-  return cause.kind !== 'stall' && cause.resources.some(({ id }) => id === line);
+  const resource = stalledResource(stall);
+  if (resource === undefined) return false;
+  return cause.kind !== 'stall' && cause.resources.some(({ id }) => id === resource);
 }
 
 /**
@@ -39,10 +39,11 @@ export class HeardIncidents {
     const { incident } = notice;
     if (incident.resolvedAt !== undefined) {
       const { supersededBy } = incident;
-      const line = stalledLine(incident);
+      const resource = stalledResource(incident);
       this.#withheld.delete(incident.id);
       // The id may differ, since it depends on which holders a coordinator can see.
-      if (supersededBy && line) this.#withdraw((open) => stalledLine(open) === line, supersededBy);
+      if (supersededBy && resource)
+        this.#withdraw((open) => stalledResource(open) === resource, supersededBy);
       else this.#end(incident);
       return false;
     }
@@ -116,13 +117,10 @@ export class HeardIncidents {
     return new Date(this.ledger.clock.wall()).toISOString();
   }
 
-  /** Has those of the notices' anchors that still stand. */
+  /** The ids of the records that could be these notices' anchors, and that still stand. */
   #liveIds(notices: Notice[]): Set<string> {
     const { ledger } = this;
-    const waits = waitsWith(
-      ledger,
-      notices.flatMap(({ anchors }) => anchors),
-    );
+    const waits = ledger.waitsWith(notices.flatMap(({ anchors }) => anchors));
     const ids = new Set(waits.map((wait) => ledger.idOf(wait)));
     for (const { id, holds } of [...ledger.contended, ...ledger.servers]) {
       ids.add(id);

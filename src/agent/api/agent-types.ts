@@ -1,8 +1,9 @@
 import type { EventEmitter } from 'node:events';
 import type { Incident } from '../../protocol/incident.js';
 import type { Snapshot, SnapshotSettings } from '../../protocol/snapshot.js';
-import type { AdapterKit, RelevantEvent, Resource, ResourceOptions } from './adapter-api.js';
-import type { Channel, ChannelOptions } from './channel-api.js';
+import type { Channel, Resource } from './handle-types.js';
+import type { AdapterKit } from './kit-types.js';
+import type { ChannelOptions, RelevantEvent, ResourceOptions } from './option-types.js';
 
 export interface CapturedMessage {
   /** Parsed, if it is JSON. Undefined if there is none. */
@@ -25,7 +26,7 @@ export interface AgentOptions {
   graceMs?: number | undefined;
   /** How long a deadlock that rests on an inference must stand unchanged. Default: 1000. */
   suspectAfterMs?: number | undefined;
-  /** How long a line must stand still to be a stall. Default: 30000. */
+  /** How long a queue must stand still to be a stall. Default: 30000. */
   stallAfterMs?: number | undefined;
   /** The weakest verdict at which a wait here may be failed with `DeadlockError`. Default: `never`. */
   break?: 'never' | 'confirmed' | 'suspected' | undefined;

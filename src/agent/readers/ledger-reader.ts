@@ -1,32 +1,26 @@
 import type { ReadDone, Source } from '../../detection/waves/responder.js';
 import type { Reading, Wave } from '../../protocol/messages.js';
-import type { Overview, OverviewQuery } from '../../protocol/overview.js';
 import type { Ledger } from '../ledger/ledger.js';
-import { type SliceOptions, SliceReader } from '../recording/slice-reader.js';
+import { SliceReader } from '../recording/slice-reader.js';
 import { ConditionsReader } from './conditions-reader.js';
+import type { ReaderHost } from './host.js';
+import { readOverview } from './overview.js';
 import { leadsIn } from './reach.js';
-import { type ReaderOptions, WaitsReader } from './waits-reader.js';
-
-export interface SourceOptions extends ReaderOptions, SliceOptions {
-  service: string;
-  overview(query: OverviewQuery, done: (overview: Overview) => void): void;
-  /** Something has happened that could make this watch's predicate true. */
-  relevant(watch: string): void;
-}
+import { WaitsReader } from './waits-reader.js';
 
 /** A ledger, as one initiator reads it. */
-export class LedgerSource implements Source {
+export class LedgerReader implements Source {
   readonly #waits: WaitsReader;
   readonly #conditions: ConditionsReader;
   readonly #slices: SliceReader;
 
   constructor(
     private readonly ledger: Ledger,
-    private readonly options: SourceOptions,
+    private readonly host: ReaderHost,
   ) {
-    this.#waits = new WaitsReader(ledger, options);
-    this.#slices = new SliceReader(ledger, options);
-    this.#conditions = new ConditionsReader(ledger, options.service, options.relevant);
+    this.#waits = new WaitsReader(ledger, host);
+    this.#slices = new SliceReader(ledger, host);
+    this.#conditions = new ConditionsReader(ledger, host);
   }
 
   read({ watch, query }: Wave, since: number | undefined, done: ReadDone): void {
@@ -37,7 +31,9 @@ export class LedgerSource implements Source {
     };
     // A look by a person clears no dirty bit.
     if (query.overview)
-      this.options.overview(query.overview, (overview) => done({ overview }, ledger.version));
+      readOverview(ledger, this.host, query.overview, (overview) =>
+        done({ overview }, ledger.version),
+      );
     else if (query.waits) this.#waits.read(query.waits, since, (waits) => finish({ waits }));
     else if (query.conditions) {
       this.#conditions.read(watch, query.conditions, since, (answers) => finish({ answers }));
