@@ -1,8 +1,5 @@
 import type { Incident } from '../protocol/incident.js';
-
-export function counted(count: number, noun: string): string {
-  return `${count} ${noun}${count === 1 ? '' : 's'}`;
-}
+import { counted } from '../report/columns.js';
 
 export function durationText(ms: number): string {
   const seconds = Math.max(0, ms) / 1000;

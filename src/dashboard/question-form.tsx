@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useMemo, useState } from 'preact/hooks';
-import type { Order } from '../past/clocks.js';
 import type { Recording } from '../protocol/recording.js';
+import type { Order } from '../recording/clocks.js';
 import type { Finding } from '../recording/index.js';
 import { plain } from '../report/terminal.js';
 import { messageOf } from '../util/errors.js';

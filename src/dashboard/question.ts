@@ -1,6 +1,6 @@
-import type { Order } from '../past/clocks.js';
 import type { Recording } from '../protocol/recording.js';
 import type { Json } from '../protocol/state.js';
+import type { Order } from '../recording/clocks.js';
 import { definitely, type Finding, instantaneously, possibly } from '../recording/index.js';
 
 /** Lower than the library's, because the search runs on the page's own thread. */

@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect, useMemo, useRef, useState } from 'preact/hooks';
 import type { Place, RecordedMessage, Recording } from '../protocol/recording.js';
+import { counted } from '../report/columns.js';
 import { plain } from '../report/terminal.js';
-import { counted } from './format.js';
 import { Arrow, SpaceTime, shortened, yOf } from './space-time.js';
 import { crossingsOf, timelineOf } from './timeline.js';
 
@@ -10,10 +10,10 @@ import { crossingsOf, timelineOf } from './timeline.js';
 const WINDOW = 200;
 const ARROWS = 500;
 
-function describe({ instances, messages }: Recording, [line, index]: Place): string {
-  const { service, events } = instances[line] as Recording['instances'][number];
+function describe({ instances, messages }: Recording, [row, index]: Place): string {
+  const { service, events } = instances[row] as Recording['instances'][number];
   const { time, set = {} } = events[index] as (typeof events)[number];
-  const here = (end?: Place): boolean => end?.[0] === line && end[1] === index;
+  const here = (end?: Place): boolean => end?.[0] === row && end[1] === index;
   const parts = [
     ...Object.entries(set).map(([name, value]) => `${name} = ${JSON.stringify(value)}`),
     ...messages.filter((m) => here(m.received)).map((m) => `receives ${m.kind} ${m.name}`),
@@ -103,7 +103,7 @@ export function RecordingDiagram({ recording, cut }: Props): VNode {
       </div>
       <SpaceTime
         key={first}
-        lines={recording.instances.map((own) => ({ name: own.service, detail: own.instance }))}
+        rows={recording.instances.map((own) => ({ name: own.service, detail: own.instance }))}
         width={(shown.length + 1) * step}
         cut={
           crossings?.some((at) => at > first - 1 && at < last + 1) ? crossings.map(xOf) : undefined

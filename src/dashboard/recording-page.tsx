@@ -10,13 +10,14 @@ import { QuestionForm } from './question-form.js';
 import { RecordingDiagram } from './recording-diagram.js';
 import { readSaved } from './saved-file.js';
 import { Gaps, SnapshotContents, Variables } from './snapshot-page.js';
+import { Warning } from './warning.js';
 
 const TONES = { yes: '', no: 'unknown', unknown: 'warn' };
 
 /** A witness has only the variables that the question names. The reader wants them all. */
 function statesAt({ instances }: Recording, cut: number[]): InstanceState[] {
-  return instances.map(({ service, instance, variables, events }, line) => {
-    const changes = [variables, ...events.slice(0, cut[line]).map(({ set }) => set ?? {})];
+  return instances.map(({ service, instance, variables, events }, row) => {
+    const changes = [variables, ...events.slice(0, cut[row]).map(({ set }) => set ?? {})];
     return { service, instance, variables: Object.fromEntries(changes.flatMap(Object.entries)) };
   });
 }
@@ -116,11 +117,7 @@ export function RecordingPage({ token, opened, onOpened }: Props): VNode {
           {plain(source ?? '')}
         </span>
       </form>
-      {error && (
-        <p class="card edged warn" role="alert">
-          {plain(error)}
-        </p>
-      )}
+      <Warning text={error} />
       {data &&
         ('startedAt' in data ? (
           <Contents recording={data} />

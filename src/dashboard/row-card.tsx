@@ -11,7 +11,7 @@ export function RowCard({ row, selected }: { row: Row; selected: boolean }): VNo
     if (selected) card.current?.scrollIntoView({ block: 'nearest' });
   }, [selected]);
   const waits = row.tasks.flatMap((task) => task.waits).filter(({ stack }) => stack.length > 0);
-  // Like tasks call different URLs from the same lines, so a chain is told once.
+  // Tasks that are alike call different URLs from the same lines, so each chain is shown once.
   const chains = new Set(
     waits.map(({ stack }) => stack.map((site) => `at ${plain(siteText(site))}`).join('\n')),
   );

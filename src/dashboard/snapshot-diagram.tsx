@@ -1,20 +1,20 @@
 import type { VNode } from 'preact';
 import type { Snapshot } from '../protocol/snapshot.js';
+import { counted } from '../report/columns.js';
 import { plain } from '../report/terminal.js';
-import { counted } from './format.js';
 import { Arrow, SpaceTime, yOf } from './space-time.js';
 
 const ARROWS = 20;
 const WIDTH = 960;
 
-/** A line is a service: a snapshot does not say which replica sent a message. */
+/** Each row is a service, since a snapshot does not say which replica sent a message. */
 export function SnapshotDiagram({ snapshot }: { snapshot: Snapshot }): VNode | null {
   const { instances, inTransit } = snapshot;
   const drawn = inTransit.slice(0, ARROWS);
   const services = instances.map(({ service }) => service);
   const names = [...new Set([...services, ...drawn.flatMap(({ from, to }) => [from, to])])];
   if (names.length === 0) return null;
-  const lines = names.map((name) => {
+  const rows = names.map((name) => {
     const replicas = services.filter((service) => service === name).length;
     return {
       name: name ?? 'unknown',
@@ -23,7 +23,7 @@ export function SnapshotDiagram({ snapshot }: { snapshot: Snapshot }): VNode | n
   });
   return (
     <div class="card">
-      <SpaceTime lines={lines} width={WIDTH} cut={names.map(() => WIDTH / 2)}>
+      <SpaceTime rows={rows} width={WIDTH} cut={names.map(() => WIDTH / 2)}>
         {drawn.map(({ from, to, kind, name }, index) => {
           const lead = ((index + 1) / (drawn.length + 1)) * 400;
           const [x, y] = [WIDTH / 2 - 420 + lead, yOf(names.indexOf(from))];

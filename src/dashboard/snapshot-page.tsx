@@ -4,6 +4,7 @@ import { plain } from '../report/terminal.js';
 import type { Requested } from './api.js';
 import { SnapshotDiagram } from './snapshot-diagram.js';
 import { Table } from './table.js';
+import { Warning } from './warning.js';
 
 function json(value: unknown): VNode {
   return <code class="value">{plain(JSON.stringify(value))}</code>;
@@ -22,13 +23,9 @@ export function Gaps({ missing, of }: { missing: Missing[]; of: string }): VNode
   );
 }
 
-export function Variables({
-  title,
-  instances,
-}: {
-  title: string;
-  instances: InstanceState[];
-}): VNode {
+type VariablesProps = { title: string; instances: InstanceState[] };
+
+export function Variables({ title, instances }: VariablesProps): VNode {
   const variables = instances.flatMap(({ service, instance, variables }) =>
     Object.entries(variables).map(([name, value]) => ({ service, instance, name, value })),
   );
@@ -97,11 +94,7 @@ export function SnapshotPage({ snapshot }: { snapshot: Requested<Snapshot> }): V
           {busy ? 'Taking…' : data && `Taken ${new Date(data.takenAt).toLocaleString()}`}
         </span>
       </div>
-      {error && (
-        <p class="card edged warn" role="alert">
-          {plain(error)}
-        </p>
-      )}
+      <Warning text={error} />
       {data ? (
         <SnapshotContents snapshot={data} />
       ) : (

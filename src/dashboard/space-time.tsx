@@ -5,7 +5,7 @@ import { plain } from '../report/terminal.js';
 const ROW = 64;
 const NAME_LENGTH = 22;
 
-export const yOf = (line: number): number => (line + 0.5) * ROW;
+export const yOf = (row: number): number => (row + 0.5) * ROW;
 
 export function shortened(text: string, length: number): string {
   return plain(text.length > length ? `${text.slice(0, length - 1)}…` : text);
@@ -13,7 +13,7 @@ export function shortened(text: string, length: number): string {
 
 type Point = [x: number, y: number];
 
-/** It stops short of `to`, where an event is drawn. Along one line it arches. */
+/** An arrow that stops short of `to`, where an event is drawn. Within one row it arches. */
 export function Arrow({ from, to, title }: { from: Point; to: Point; title: string }): VNode {
   const end: Point = [to[0] - 5, to[1] - 6 * (Math.sign(to[1] - from[1]) || 1)];
   const way = from[1] === to[1] ? `Q${(from[0] + to[0]) / 2},${to[1] - ROW * 0.6} ` : 'L';
@@ -25,17 +25,17 @@ export function Arrow({ from, to, title }: { from: Point; to: Point; title: stri
 }
 
 interface Props {
-  lines: { name: string; detail: string }[];
+  rows: { name: string; detail: string }[];
   width: number;
-  /** Where the cut crosses each line. */
+  /** Where the cut crosses each row. */
   cut: number[] | undefined;
   children: ComponentChildren;
 }
 
-/** The lines and the cut. The names stand apart, so that they stay while the lines scroll. */
-export function SpaceTime({ lines, width, cut, children }: Props): VNode {
+/** The rows and the cut. The names stand apart, so that they stay while the rows scroll. */
+export function SpaceTime({ rows, width, cut, children }: Props): VNode {
   const scroller = useRef<HTMLDivElement>(null);
-  const height = lines.length * ROW;
+  const height = rows.length * ROW;
   const focus = cut && Math.max(...cut);
   useEffect(() => {
     const box = scroller.current;
@@ -44,13 +44,13 @@ export function SpaceTime({ lines, width, cut, children }: Props): VNode {
   return (
     <div class="space-time">
       <svg class="names" width="190" height={height} aria-label="Lines">
-        {lines.map(({ name, detail }, line) => (
-          <g key={line}>
+        {rows.map(({ name, detail }, row) => (
+          <g key={row}>
             <title>{plain(`${name} ${detail}`)}</title>
-            <text class="title" y={yOf(line) - 2}>
+            <text class="title" y={yOf(row) - 2}>
               {shortened(name, NAME_LENGTH)}
             </text>
-            <text class="detail" y={yOf(line) + 14}>
+            <text class="detail" y={yOf(row) + 14}>
               {shortened(detail, NAME_LENGTH)}
             </text>
           </g>
@@ -61,15 +61,13 @@ export function SpaceTime({ lines, width, cut, children }: Props): VNode {
           <marker id="tip" refX="6" refY="3" markerWidth="6" markerHeight="6" orient="auto">
             <path d="M0,0 6,3 0,6z" />
           </marker>
-          {lines.map((_, line) => (
-            <line key={line} x2="100%" y1={yOf(line)} y2={yOf(line)} />
+          {rows.map((_, row) => (
+            <line key={row} x2="100%" y1={yOf(row)} y2={yOf(row)} />
           ))}
           {cut && (
             <polyline
               class="cut"
-              points={cut
-                .map((x, line) => `${x},${yOf(line) - 20} ${x},${yOf(line) + 20}`)
-                .join(' ')}
+              points={cut.map((x, row) => `${x},${yOf(row) - 20} ${x},${yOf(row) + 20}`).join(' ')}
             />
           )}
           {children}

@@ -1,12 +1,14 @@
 import type { VNode } from 'preact';
 import { useEffect } from 'preact/hooks';
 import type { AgentOverview, TaskOverview } from '../protocol/overview.js';
+import { counted } from '../report/columns.js';
 import { plain } from '../report/terminal.js';
 import { groupBy } from '../util/collections.js';
 import { useRequested } from './api.js';
-import { counted, durationText } from './format.js';
+import { durationText } from './format.js';
 import { SiteLine } from './site-line.js';
 import { Table } from './table.js';
+import { Warning } from './warning.js';
 
 type Task = TaskOverview & { service: string };
 
@@ -42,11 +44,7 @@ export function TasksPage({ token }: { token: string }): VNode {
           {busy ? 'Asking…' : at && `Read at ${at.toLocaleTimeString()}`}
         </span>
       </div>
-      {error && (
-        <p class="card edged warn" role="alert">
-          {plain(error)}
-        </p>
-      )}
+      <Warning text={error} />
       {data?.flatMap(gapOf).map((gap) => (
         <p key={gap} class="card edged warn">
           {gap}

@@ -36,8 +36,8 @@ export function timelineOf({ instances, messages }: Recording): Timeline {
   }
 }
 
-/** Where a cut crosses each line: between two columns, and as straight as its events allow. */
+/** Where a cut crosses each row: between two columns, and as straight as its events allow. */
 export function crossingsOf({ columns }: Timeline, cut: number[]): number[] {
-  const last = Math.max(-1, ...columns.map((own, line) => own[(cut[line] ?? 0) - 1] ?? -1));
-  return columns.map((own, line) => Math.min(last + 1, own[cut[line] ?? 0] ?? Infinity) - 0.5);
+  const last = Math.max(-1, ...columns.map((own, row) => own[(cut[row] ?? 0) - 1] ?? -1));
+  return columns.map((own, row) => Math.min(last + 1, own[cut[row] ?? 0] ?? Infinity) - 0.5);
 }

@@ -1,9 +1,9 @@
-import { DeadlockWatch, type Reach } from '../detection/findings/deadlock-watch.js';
+import { DeadlockWatch, type DeadlockWatchOptions } from '../detection/findings/deadlock-watch.js';
 import { IncidentBook, type OpenIncident } from '../detection/findings/incident-book.js';
 import { Withdrawals } from '../detection/findings/withdrawals.js';
 import type { Predicate } from '../detection/predicates/predicate.js';
 import { PredicateWatch, type WatchListener } from '../detection/predicates/predicate-watch.js';
-import { type Algorithm, Evaluator } from '../detection/waves/evaluator.js';
+import { type Algorithm, Evaluator, type Watch } from '../detection/waves/evaluator.js';
 import { type Departure, Roster } from '../detection/waves/roster.js';
 import { Waves, type WavesOptions } from '../detection/waves/waves.js';
 import { understands } from '../protocol/capabilities.js';
@@ -13,21 +13,18 @@ import { DEADLOCK_WATCH, type Hello, type ToCoordinator } from '../protocol/mess
 import type { AgentOverview, OverviewQuery } from '../protocol/overview.js';
 import type { Recording, RecordSettings } from '../protocol/recording.js';
 import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
-import type { Signal } from '../protocol/telemetry.js';
 import { runRecording } from '../slicing/recording-run.js';
 import { SliceWaves } from '../slicing/slice-waves.js';
 import { runSnapshot, type ServiceHandled } from '../slicing/snapshot-run.js';
+import { withEmitters } from '../telemetry/emitters.js';
 import type { Cancel } from '../util/clock.js';
 import { groupBy } from '../util/collections.js';
 
-export interface InitiatorOptions extends WavesOptions {
+export interface InitiatorOptions extends WavesOptions, Omit<DeadlockWatchOptions, 'withEmitters'> {
   algorithm: Algorithm;
-  reach: Reach;
   /** An incident was raised or, with `resolvedAt`, resolved. */
   onIncident: (incident: Incident) => void;
   onMessage?: (message: ToCoordinator) => void;
-  /** What this coordinator can emit to OpenTelemetry. */
-  signals?: () => Signal[];
 }
 
 export const INITIATOR_DEFAULTS = {
@@ -37,11 +34,11 @@ export const INITIATOR_DEFAULTS = {
   waveTimeoutMs: 1000,
 } as const;
 
-/** The least time between two evaluations that find nothing. A query has someone waiting on it. */
+/** The least time between two evaluations that find nothing. It is less if a caller is waiting. */
 const DEADLOCK_PACE_MS = 100;
 const QUERY_PACE_MS = 20;
 
-/** All that a coordinator decides. The server, the embedded one and the simulator are shells on it. */
+/** All that a coordinator decides. The server, the embedded coordinator and the simulator wrap it. */
 export class Initiator {
   readonly roster: Roster;
   readonly #waves: Waves;
@@ -55,26 +52,14 @@ export class Initiator {
   #closed = false;
 
   constructor(private readonly options: InitiatorOptions) {
-    const { clock, reach, algorithm } = options;
+    const { clock, reach, signals } = options;
     this.roster = new Roster(clock);
     this.#waves = new Waves(this.roster, options);
     this.#book = new IncidentBook(clock, this.roster, (entry) => this.#announce(entry));
     this.#withdrawals = new Withdrawals(clock, this.#book, (entry) => this.#notify(entry));
-    this.#watch = new DeadlockWatch(
-      this.roster,
-      this.#book,
-      this.#withdrawals,
-      reach,
-      options.signals,
-    );
-    this.#deadlocks = new Evaluator(
-      DEADLOCK_WATCH,
-      this.#watch,
-      this.#waves,
-      clock,
-      algorithm,
-      DEADLOCK_PACE_MS,
-    );
+    const watchOptions = { reach, signals, withEmitters };
+    this.#watch = new DeadlockWatch(this.roster, this.#book, this.#withdrawals, watchOptions);
+    this.#deadlocks = this.#evaluator(DEADLOCK_WATCH, this.#watch, DEADLOCK_PACE_MS);
   }
 
   get evaluations(): number {
@@ -85,19 +70,11 @@ export class Initiator {
     return this.#book.incidents;
   }
 
-  join({
-    instance,
-    service,
-    addresses,
-    rejoining,
-    capabilities,
-  }: Omit<Hello, 'type' | 'version'>): void {
-    this.roster.add(
-      { instance, service, addresses, capabilities, silent: false },
-      rejoining === true,
-    );
+  join(hello: Omit<Hello, 'type' | 'version'>): void {
+    const { instance, service, addresses, capabilities, rejoining = false } = hello;
+    this.roster.add({ instance, service, addresses, capabilities, silent: false }, rejoining);
     this.#requery();
-    // It may have missed them while it was away.
+    // The agent may have missed these incidents while it was away.
     for (const entry of this.#book.open.values()) this.#notify(entry, instance);
     this.#withdrawals.tellAgain();
     this.#deadlocks.requestAfterRest([instance]);
@@ -109,7 +86,7 @@ export class Initiator {
     this.#requery();
   }
 
-  /** Any sign of life, a heartbeat included. */
+  /** Notes a sign of life from an agent, such as a heartbeat. */
   heard(instance: string): void {
     const member = this.roster.members.get(instance);
     if (!member?.silent) return;
@@ -162,29 +139,26 @@ export class Initiator {
     this.#deadlocks.check(this.roster.members.keys(), done);
   }
 
-  /** One wave, for people to look at. */
+  /** Reads an overview of every agent, in one wave. */
   overview(overview: OverviewQuery, done: (agents: AgentOverview[]) => void): void {
     this.#waves.start({ watch: 'overview', query: { overview } }, ({ reports }) => {
       const answers = new Map(reports.map((report) => [report.instance, report.overview]));
-      const members = [...this.roster.members.values()];
-      done(
-        members.map(({ service, instance }) => ({
-          service,
-          instance,
-          overview: answers.get(instance),
-        })),
-      );
+      const agents = [...this.roster.members.values()].map(({ service, instance }) => ({
+        service,
+        instance,
+        overview: answers.get(instance),
+      }));
+      done(agents);
     });
   }
 
-  /** Watches until the predicate is found, it throws, or the result is called. */
+  /** Watches until the predicate holds or throws, or until the returned function is called. */
   detect(predicate: Predicate, listener: WatchListener): Cancel {
     const refusal = this.#refusal(this.#queries.size, LIMITS.watches);
     if (refusal) {
       listener.failed(refusal);
       return () => undefined;
     }
-    const { clock, algorithm } = this.options;
     const id = `query ${++this.#lastQuery}`;
     const cancel = (): void => {
       if (!this.#queries.delete(id)) return;
@@ -202,7 +176,7 @@ export class Initiator {
       failed: ending(listener.failed),
       progress: listener.progress,
     });
-    const evaluator = new Evaluator(id, watch, this.#waves, clock, algorithm, QUERY_PACE_MS);
+    const evaluator = this.#evaluator(id, watch, QUERY_PACE_MS);
     this.#queries.set(id, { evaluator, listener });
     evaluator.request();
     return cancel;
@@ -213,12 +187,7 @@ export class Initiator {
     done: (snapshot: Snapshot, handled: ServiceHandled[]) => void,
     failed: (error: Error) => void,
   ): Cancel {
-    return this.#slicing<Parameters<typeof done>>(
-      (begin, finish) =>
-        runSnapshot(settings, this.options.clock, begin, (...taken) => finish(taken)),
-      (taken) => done(...taken),
-      failed,
-    );
+    return this.#slicing((begin, finish) => runSnapshot(settings, begin, finish), done, failed);
   }
 
   record(
@@ -226,17 +195,13 @@ export class Initiator {
     done: (recording: Recording) => void,
     failed: (error: Error) => void,
   ): Cancel {
-    return this.#slicing<Recording>(
-      (begin, finish) => runRecording(settings, this.options.clock, begin(), finish),
-      done,
-      failed,
-    );
+    return this.#slicing((begin, finish) => runRecording(settings, begin(), finish), done, failed);
   }
 
   /** Runs something that records slices, and stops the recording if it fails or is cancelled. */
-  #slicing<T>(
-    run: (begin: () => SliceWaves, done: (result: T) => void) => void,
-    done: (result: T) => void,
+  #slicing<T extends unknown[]>(
+    run: (begin: () => SliceWaves, done: (...result: T) => void) => void,
+    done: (...result: T) => void,
     failed: (error: Error) => void,
   ): Cancel {
     let current: { id: string; waves: SliceWaves } | undefined;
@@ -251,19 +216,27 @@ export class Initiator {
     };
     const begin = (): SliceWaves => {
       const id = `slices ${++this.#lastQuery}`;
-      current = { id, waves: new SliceWaves(id, this.#waves, this.roster, fail) };
+      current = {
+        id,
+        waves: new SliceWaves(id, this.#waves, this.roster, this.options.clock, fail),
+      };
       return current.waves;
     };
     const refusal = this.#refusal(this.#recordings.size, LIMITS.recordings);
     if (refusal) failed(refusal);
     else {
       this.#recordings.add(fail);
-      run(begin, (result) => {
+      run(begin, (...result) => {
         this.#recordings.delete(fail);
-        done(result);
+        done(...result);
       });
     }
     return cancel;
+  }
+
+  #evaluator(id: string, watch: Watch, paceMs: number): Evaluator {
+    const { clock, algorithm } = this.options;
+    return new Evaluator(id, watch, this.#waves, clock, algorithm, paceMs);
   }
 
   #refusal(running: number, limit: number): Error | undefined {

@@ -65,7 +65,7 @@ export interface HoldEntry {
   weight: number;
   dirty: boolean;
   manual: boolean;
-  /** The holder's being stuck keeps this hold in place. Always so for a scope. */
+  /** The slot cannot be released while its holder is stuck. That is always so for a scope. */
   pinned: boolean;
   /** For how long its task has been over, with nothing pending and the slot unused. */
   abandonedMs?: number | undefined;
@@ -76,7 +76,7 @@ export interface HoldEntry {
 export const LOCK_KEY = 'lock:';
 export const QUEUE_KEY = 'queue:';
 export const ALIAS_KEY = 'alias:';
-/** Before a key or an alias, it asks who is making that call. */
+/** A key or an alias with this prefix asks who is making that call. */
 export const CALLER_KEY = 'caller:';
 
 /** A hold that answers to a key of a shared lock. */
@@ -92,20 +92,20 @@ export interface ResourceEntry {
   id: string;
   name: string;
   kind: string;
-  /** Of the capacity alone. Holds have their own bits, and waiters dirty nothing. */
+  /** Whether the capacity has changed. Holds have their own dirty bits, and waiters have none. */
   dirty: boolean;
   capacity: number;
   holds: HoldEntry[];
   waiters: number;
   /** No waiter asks for more slots than this. Default: the capacity. */
   heaviest?: number | undefined;
-  /** For how long there has been a line, and no slot has changed hands. */
+  /** For how long there have been waiters, and no slot has changed hands. */
   stillMs: number;
   /** Set for a shared lock, in place of `holds`. Its id is the same at every agent. */
   heldBy?: string[] | undefined;
-  /** Set if the shared lock is a queue, whose one key is in `heldBy`: the consumers that the broker knows. */
+  /** For a broker queue, whose one key is in `heldBy`: how many consumers the broker knows. */
   consumers?: number | undefined;
-  /** A key for each consumer that these are the slots of. */
+  /** If these are the slots of consumers: the key of each consumer's broker queue. */
   serves?: string[] | undefined;
   doubt?: string | undefined;
   note?: string | undefined;

@@ -18,11 +18,11 @@ export interface IncidentResource {
   capacity: number;
   /** Slots taken. */
   held: number;
-  /** Requests in line, those of the incident's own tasks included. */
+  /** Requests in its queue, those of the incident's own tasks included. */
   waiters: number;
   /** Such as when a lock expires. */
   note?: string | undefined;
-  /** For a leak or stall: how long no slot has changed hands, and who is first in line. */
+  /** For a leak or stall: how long no slot has changed hands, and who is first in the queue. */
   stillMs?: number | undefined;
   front?: { name: string; site?: Site | undefined } | undefined;
 }
@@ -80,7 +80,7 @@ export interface Incident {
   services: string[];
   resources: IncidentResource[];
   tasks: IncidentTask[];
-  /** Requests in line behind the core, not counting its own. */
+  /** Requests queued behind the core, not counting its own. */
   blockedBehind: number;
   inferences: Inference[];
   /** The id of the task whose wait `break` has chosen to fail. */
@@ -93,8 +93,9 @@ export interface Incident {
   /** `cleared` by itself, `broken` by us, or `lost`: an agent went away, so its state is unknown. */
   resolution?: 'cleared' | 'broken' | 'lost' | undefined;
   /**
-   * On a withdrawn stall: the id of the deadlock or leak that accounts for it. Its line still stands.
-   * Its `resolution` is `cleared` all the same, since older readers refuse a value that they do not know.
+   * On a withdrawn stall: the id of the deadlock or leak that accounts for it. Its queue is still
+   * stuck, but its `resolution` is `cleared`, since older readers refuse a value that they do not
+   * know.
    */
   supersededBy?: string | undefined;
 }

@@ -22,7 +22,7 @@ export interface Query {
   overview?: OverviewQuery | undefined;
 }
 
-/** One agent's answer, part for part. */
+/** One agent's answer, with a part for each part of the query. */
 export interface Reading {
   waits?: WaitsReading | undefined;
   answers?: Answer[] | undefined;

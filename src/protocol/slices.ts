@@ -16,7 +16,7 @@ export interface Note {
   earlier?: boolean | undefined;
   /** An identity that both ends know: a connection and ordinal, or a job's id. */
   id?: string | undefined;
-  /** Of its content, which other messages may share. */
+  /** A hash of its content, which other messages may share. */
   hash?: string | undefined;
   lane?: string | undefined;
   /** Its number in this agent's sends or receipts on the lane, from 1. */

@@ -60,7 +60,7 @@ export interface TimeAnswer {
   kind: 'time';
   /** The flag "my clock is past k", which holds still while the clock runs on. Absent without a clock. */
   past?: boolean | undefined;
-  /** Of the messages stamped k or less. */
+  /** Counts of the messages stamped k or less. */
   tallies: Tally[];
   /** Stamps up to here have been merged, so the tallies are right only for a k that is no smaller. */
   floor?: number | undefined;
@@ -71,7 +71,7 @@ export interface TimeAnswer {
   open?: string[] | undefined;
   /** How many such calls and handlers have ended. */
   ended?: number | undefined;
-  /** Of the messages with no stamp, for each counted channel, and each queued one that has had any. */
+  /** Counts of unstamped messages, for each counted channel, and each queued one that has had any. */
   unstamped?: UnstampedTally[] | undefined;
   queues?: QueueEntry[] | undefined;
 }
@@ -79,6 +79,6 @@ export interface TimeAnswer {
 /** `ruledOut`: this agent's own state says no, and it will ask for an evaluation when that changes. */
 export type Answer = (VariablesAnswer | IdleAnswer | TimeAnswer) & { ruledOut: boolean };
 
-/** Besides ports, an agent lists what would be left in doubt if it vanished. */
+/** Besides ports, an agent lists the broker queues and counted channels that it accounts for. */
 export const QUEUE_ADDRESS = 'queue:';
 export const COUNTED_ADDRESS = 'counted:';

@@ -12,8 +12,8 @@ export const AGENT = 'agent';
 export const COORDINATOR = 'coordinator';
 
 /**
- * Who, in one agent's view, should emit each signal: the agent if it has an SDK, or else the
- * coordinator that asks, if that is the one it has picked among those that have.
+ * Who should emit each signal, in one agent's view: the agent if it has an SDK, or else the asking
+ * coordinator if the agent has chosen it.
  */
 export type Nominations = { [S in Signal]?: typeof AGENT | typeof COORDINATOR | undefined };
 

@@ -1,9 +1,9 @@
 import { holds } from '../detection/predicates/judges.js';
-import { CyclicRecording, type Order, stampsOf } from '../past/clocks.js';
 import type { Recording } from '../protocol/recording.js';
 import type { InstanceState } from '../protocol/snapshot.js';
 import type { Json } from '../protocol/state.js';
 import { Arguments } from '../util/arguments.js';
+import { CyclicRecording, type Order, stampsOf } from './clocks.js';
 import { Lattice, type LocalState, localStatesOf, type Point } from './lattice.js';
 import {
   OverBudget,
@@ -93,10 +93,10 @@ function conjunctionOf(
     ) === true;
 }
 
-function ask(
+function ask<V>(
   caller: string,
   recording: Recording,
-  predicate: PastPredicate<never>,
+  predicate: PastPredicate<V>,
   options: SearchOptions,
   order: Order,
   run: (search: Search) => Finding,
@@ -127,7 +127,10 @@ function ask(
     if (++tested > budget)
       throw new OverBudget(`the search went past its budget of ${budget} states`);
     if (accepts) return point.every((index, instance) => accepts(instance, index));
-    return holds(predicate as (states: InstanceState[]) => boolean, at(point));
+    return holds(
+      predicate as (states: InstanceState<V>[]) => boolean,
+      at(point) as InstanceState<V>[],
+    );
   };
   try {
     return run({
@@ -143,12 +146,12 @@ function ask(
   }
 }
 
-function askOrdered(
+function askOrdered<V>(
   caller: string,
   recording: Recording,
-  predicate: PastPredicate<never>,
+  predicate: PastPredicate<V>,
   options: OrderedSearchOptions,
-  run: (search: Search, lattice: Lattice, bottom: Point) => Finding,
+  run: (search: Search & { lattice: Lattice; bottom: Point }) => Finding,
 ): Finding {
   const check = new Arguments(caller);
   check.options(options, ['variables', 'budget', 'order']);
@@ -158,7 +161,7 @@ function askOrdered(
     const lattice = new Lattice(recording, search.states, order);
     const { bottom } = lattice;
     return bottom
-      ? run(search, lattice, bottom)
+      ? run({ ...search, lattice, bottom })
       : { verdict: 'unknown', reason: 'the agents were never recorded together' };
   });
 }
@@ -174,18 +177,11 @@ export function possibly<V = Record<string, Json>>(
   predicate: PastPredicate<V>,
   options: OrderedSearchOptions = {},
 ): Finding {
-  return askOrdered(
-    'possibly',
-    recording,
-    predicate as PastPredicate<never>,
-    options,
-    ({ test, accepts, yes }, lattice, bottom) => {
-      const point = accepts
-        ? lattice.least(bottom, accepts)
-        : searchPossibly(lattice, bottom, test);
-      return point ? yes(point, lattice.cutOf(point)) : { verdict: 'no' };
-    },
-  );
+  return askOrdered('possibly', recording, predicate, options, (search) => {
+    const { test, accepts, yes, lattice, bottom } = search;
+    const point = accepts ? lattice.least(bottom, accepts) : searchPossibly(lattice, bottom, test);
+    return point ? yes(point, lattice.cutOf(point)) : { verdict: 'no' };
+  });
 }
 
 /**
@@ -199,17 +195,12 @@ export function definitely<V = Record<string, Json>>(
   predicate: PastPredicate<V>,
   options: OrderedSearchOptions = {},
 ): Finding {
-  return askOrdered(
-    'definitely',
-    recording,
-    predicate as PastPredicate<never>,
-    options,
-    ({ test, yes }, lattice, bottom) => {
-      const result = searchDefinitely(lattice, bottom, test);
-      if ('met' in result) return yes(result.met, lattice.cutOf(result.met));
-      return { verdict: 'no', run: result.avoiding.map((point) => lattice.cutOf(point)) };
-    },
-  );
+  return askOrdered('definitely', recording, predicate, options, (search) => {
+    const { test, yes, lattice, bottom } = search;
+    const result = searchDefinitely(lattice, bottom, test);
+    if ('met' in result) return yes(result.met, lattice.cutOf(result.met));
+    return { verdict: 'no', run: result.avoiding.map((point) => lattice.cutOf(point)) };
+  });
 }
 
 /**
@@ -227,17 +218,14 @@ export function instantaneously<V = Record<string, Json>>(
   return ask(
     'instantaneously',
     recording,
-    predicate as PastPredicate<never>,
+    predicate,
     options,
     'clocks',
     ({ states, test, yes }) => {
       const point = searchInstant(states, test);
-      return point
-        ? yes(
-            point,
-            point.map((index, instance) => states[instance]?.[index]?.from as number),
-          )
-        : { verdict: 'no' };
+      if (!point) return { verdict: 'no' };
+      const cut = point.map((index, instance) => states[instance]?.[index]?.from as number);
+      return yes(point, cut);
     },
   );
 }

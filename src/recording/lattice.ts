@@ -1,6 +1,6 @@
-import { momentsOf, type Order, stampsOf } from '../past/clocks.js';
 import type { Interval, Recording } from '../protocol/recording.js';
 import type { InstanceState } from '../protocol/snapshot.js';
+import { momentsOf, type Order, stampsOf } from './clocks.js';
 
 /** A stretch in which an instance's variables stood still. */
 export interface LocalState {

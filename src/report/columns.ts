@@ -6,6 +6,11 @@ export function counted(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? '' : 's'}`;
 }
 
+/** Joins the sections that have any lines, with a blank line between them. */
+export function paragraphs(sections: string[][]): string {
+  return sections.flatMap((lines) => (lines.length > 0 ? lines.join('\n') : [])).join('\n\n');
+}
+
 /** Indented lines whose cells line up, safe for a terminal. A row's last cell widens no column. */
 export function columns(rows: string[][]): string[] {
   const cells = rows.map((row) => row.map(plain));

@@ -1,7 +1,7 @@
 import type { Incident, Site } from '../protocol/incident.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { getOrCreate, groupBy } from '../util/collections.js';
-import { resourceText, rowsOf, siteText } from './rows.js';
+import { missingText, resourceText, rowsOf, siteText } from './rows.js';
 import { UNKNOWN_END } from './snapshot-text.js';
 import { plain } from './terminal.js';
 import { headline } from './text.js';
@@ -97,7 +97,7 @@ export function snapshotDiagram({ takenAt, instances, inTransit, missing }: Snap
   for (const [arrow, { length }] of arrows) {
     lines.push(length > 1 ? arrow.replace('"|', `<br/>${length} alike"|`) : arrow);
   }
-  const gaps = missing.map(({ kind, name, reason }) => `${kind} ${name}: ${reason}`);
+  const gaps = missing.map(missingText);
   if (gaps.length > 0) lines.push(`missing[/${label('Missing', ...gaps)}/]`);
   return flowchart(`${gaps.length > 0 ? 'Incomplete snapshot' : 'Snapshot'} at ${takenAt}`, lines);
 }

@@ -1,6 +1,6 @@
-import { stampsOf } from '../past/clocks.js';
 import type { Place, Recording } from '../protocol/recording.js';
 import type { Json } from '../protocol/state.js';
+import { stampsOf } from '../recording/clocks.js';
 import { escapeMarkup } from './mermaid.js';
 import { recordingTitle, valueText } from './recording-text.js';
 

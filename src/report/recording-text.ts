@@ -1,7 +1,8 @@
 import type { RecordedInstance, Recording } from '../protocol/recording.js';
 import type { Json } from '../protocol/state.js';
 import { groupBy } from '../util/collections.js';
-import { columns, counted } from './columns.js';
+import { columns, counted, paragraphs } from './columns.js';
+import { missingText } from './rows.js';
 import { plain } from './terminal.js';
 
 const ROWS_MAX = 20;
@@ -53,13 +54,11 @@ export function formatRecording(recording: Recording): string {
   const alike = [...groupBy(rows, (row) => JSON.stringify(row)).values()]
     .sort((a, b) => b.length - a.length)
     .map((group) => [String(group.length), ...(group[0] as string[])]);
-  const gaps = missing.map(({ kind, name, reason }) => [`${kind} ${name}: ${reason}`]);
-  return [
+  const gaps = missing.map((gap) => [missingText(gap)]);
+  return paragraphs([
     [plain(recordingTitle(recording))],
     ...instances.map(instanceLines),
     [counted(messages.length, 'message'), ...table(alike)],
     ...(gaps.length > 0 ? [['Missing, so answers may be unknown', ...table(gaps)]] : []),
-  ]
-    .map((lines) => lines.join('\n'))
-    .join('\n\n');
+  ]);
 }

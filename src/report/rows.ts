@@ -5,6 +5,7 @@ import type {
   IncidentWait,
   Site,
 } from '../protocol/incident.js';
+import type { Missing } from '../protocol/snapshot.js';
 import { groupBy, sumOf } from '../util/collections.js';
 
 export interface Line {
@@ -12,7 +13,7 @@ export interface Line {
   site?: Site | undefined;
 }
 
-/** Tasks that hold and wait alike, told once. */
+/** One row of a report: tasks that hold and wait alike. */
 export interface Row {
   service: string;
   name: string;
@@ -38,6 +39,22 @@ function keyOf({ text, site }: Line): string {
   return `${text} ${site ? siteText(site) : ''}`;
 }
 
+export function missingText({ kind, name, reason }: Missing): string {
+  return `${kind} ${name}: ${reason}`;
+}
+
+/** Joins each task with the scopes that it waits for, one inside the next. */
+export function chainsOf<T>(tasks: T[], soleScope: (task: T) => T | undefined): [T, ...T[]][] {
+  const scopes = new Set(tasks.map(soleScope));
+  return tasks
+    .filter((task) => !scopes.has(task))
+    .map((task) => {
+      const chain = new Set([task]);
+      for (const link of chain) chain.add(soleScope(link) ?? link);
+      return [...chain] as [T, ...T[]];
+    });
+}
+
 /** Orders tasks as the waits lead from one to the next, starting at a holder. */
 function inCycleOrder(incident: Incident, byId: Map<string, IncidentTask>): IncidentTask[] {
   const holders = groupBy(
@@ -60,7 +77,7 @@ function inCycleOrder(incident: Incident, byId: Map<string, IncidentTask>): Inci
   return [...visited];
 }
 
-/** Tells an incident's tasks as people think of them: a request and the scopes it opened are one. */
+/** Groups an incident's tasks as people think of them: a request and the scopes it opened are one. */
 export function rowsOf(incident: Incident): Row[] {
   const byId = new Map(incident.tasks.map((task) => [task.id, task]));
   const resources = new Map(incident.resources.map((resource) => [resource.id, resource]));
@@ -79,27 +96,20 @@ export function rowsOf(incident: Incident): Row[] {
     return nameOf(wait.resource) ?? wait.label;
   };
 
-  const folded = new Set(incident.tasks.map(soleScope));
-  const stories = inCycleOrder(incident, byId)
-    .filter((task) => !folded.has(task))
-    .map((task) => {
-      const chain = new Set([task]);
-      for (const link of chain) chain.add(soleScope(link) ?? link);
-      const tasks = [...chain];
-      const holds = tasks.flatMap((link) => link.holds);
-      const waits = (tasks.at(-1) as IncidentTask).waits.map(
-        (wait): Line => ({ text: `waits for ${waitText(wait)}`, site: wait.site }),
-      );
-      if (waits.length === 0) waits.push({ text: idleText(tasks.at(-1) as IncidentTask) });
-      // Where a leaked slot was taken is the whole finding, so different lines are told apart.
-      const held = holds
-        .map(({ resource, site }) =>
-          [nameOf(resource), task.ended && site && siteText(site)].join(),
-        )
-        .sort();
-      const key = JSON.stringify([task.service, task.name, held, [...new Set(waits.map(keyOf))]]);
-      return { task, tasks, holds, waits, key };
-    });
+  const stories = chainsOf(inCycleOrder(incident, byId), soleScope).map((tasks) => {
+    const [task] = tasks;
+    const holds = tasks.flatMap((link) => link.holds);
+    const waits = (tasks.at(-1) as IncidentTask).waits.map(
+      (wait): Line => ({ text: `waits for ${waitText(wait)}`, site: wait.site }),
+    );
+    if (waits.length === 0) waits.push({ text: idleText(tasks.at(-1) as IncidentTask) });
+    // Where a leaked slot was taken is the whole finding, so different lines are told apart.
+    const held = holds
+      .map(({ resource, site }) => [nameOf(resource), task.ended && site && siteText(site)].join())
+      .sort();
+    const key = JSON.stringify([task.service, task.name, held, [...new Set(waits.map(keyOf))]]);
+    return { task, tasks, holds, waits, key };
+  });
 
   return [...groupBy(stories, (story) => story.key).values()].map((alike) => {
     const { task, waits } = alike[0] as (typeof alike)[number];

@@ -1,5 +1,6 @@
 import type { Snapshot } from '../protocol/snapshot.js';
-import { columns, counted } from './columns.js';
+import { columns, counted, paragraphs } from './columns.js';
+import { missingText } from './rows.js';
 import { plain } from './terminal.js';
 
 export const UNKNOWN_END = '(unknown)';
@@ -21,14 +22,12 @@ export function formatSnapshot(snapshot: Snapshot, violated?: string): string {
   const none = statesOnly
     ? 'Messages in transit were not looked for.'
     : 'Nothing is seen in transit.';
-  const gaps = missing.map(({ kind, name, reason }) => [`${kind} ${name}: ${reason}`]);
-  return [
+  const gaps = missing.map((gap) => [missingText(gap)]);
+  return paragraphs([
     ...(violated === undefined ? [] : [[plain(`Invariant "${violated}" is violated`)]]),
     [plain(`${kind} of ${counted(instances.length, 'agent')}, taken at ${takenAt}`)],
     ...states,
     messages.length > 0 ? ['In transit', ...columns(messages)] : [none],
     ...(gaps.length > 0 ? [['Missing, so do not rely on it', ...columns(gaps)]] : []),
-  ]
-    .map((lines) => lines.join('\n'))
-    .join('\n\n');
+  ]);
 }

@@ -1,5 +1,6 @@
 import type { Incident } from '../protocol/incident.js';
 import { Arguments } from '../util/arguments.js';
+import { paragraphs } from './columns.js';
 import { resourceText, rowsOf, siteText } from './rows.js';
 import { plain } from './terminal.js';
 
@@ -51,8 +52,8 @@ function remarks({ resources, tasks, victim }: Incident): string[] {
     return [
       note && `The ${what} ${note}.`,
       stillMs !== undefined &&
-        `The line for ${what} has not moved for ${(stillMs / 1000).toFixed(1)} s.`,
-      front && `First in line is ${resource.service} ${front.name}${where}.`,
+        `The queue for ${what} has not moved for ${(stillMs / 1000).toFixed(1)} s.`,
+      front && `First in the queue is ${resource.service} ${front.name}${where}.`,
     ];
   });
   const failed = tasks.find((task) => task.id === victim);
@@ -87,8 +88,5 @@ export function formatIncident(incident: Incident): string {
       `  ${count} ${more}${count === 1 ? 'request is' : 'requests are'} blocked behind it.`,
     ]);
   }
-  return parts
-    .filter((lines) => lines.length > 0)
-    .map((lines) => lines.join('\n'))
-    .join('\n\n');
+  return paragraphs(parts);
 }

@@ -1,9 +1,9 @@
-import { groupBy } from '../util/collections.js';
+import { getOrCreate, groupBy } from '../util/collections.js';
 import {
   type Cut,
-  type Doubt,
   EARLIER,
   type End,
+  type Gap,
   isIn,
   type Matching,
   type Message,
@@ -71,7 +71,7 @@ export class CallMatcher {
   ) {
     slices.forEach(({ addresses }, agent) => {
       for (const address of addresses) {
-        this.#claimers.set(address, [...(this.#claimers.get(address) ?? []), agent]);
+        getOrCreate(this.#claimers, address, () => []).push(agent);
       }
     });
   }
@@ -81,7 +81,7 @@ export class CallMatcher {
     for (const end of ends) {
       if (end.note.role !== 'serve') continue;
       const key = end.note.id ?? end;
-      if (serves.has(key)) this.#doubt(end, 'two handlers claim one request', 'states', () => true);
+      if (serves.has(key)) this.#gap(end, 'two handlers claim one request', 'states');
       serves.set(key, end);
     }
     const called = new Set<string>();
@@ -89,9 +89,9 @@ export class CallMatcher {
       if (call.note.role !== 'call') continue;
       const { id = '', redirected, address } = call.note;
       if (redirected)
-        this.#doubt(call, 'a call took several requests', 'states', (cut) => !isOver(cut, call));
+        this.#gap(call, 'a call took several requests', 'states', (cut) => !isOver(cut, call));
       // A new connection can have the addresses of one that has just closed.
-      if (called.has(id)) this.#doubt(call, 'two calls claim one request', 'states', () => true);
+      if (called.has(id)) this.#gap(call, 'two calls claim one request', 'states');
       if (id) called.add(id);
       const serve = serves.get(id);
       if (!serve) {
@@ -123,7 +123,7 @@ export class CallMatcher {
     const claimers = (id !== undefined && this.#claimers.get(address ?? '')) || [];
     if (claimers.length === 0 || stage === 'linked') this.matching.unclaimed.push(call);
     if (claimers.length === 0) {
-      this.#doubt(call, 'a pending call is not linked to any agent', 'transit', (cut) =>
+      this.#gap(call, 'a pending call is not linked to any agent', 'transit', (cut) =>
         isPending(cut, call),
       );
       return;
@@ -138,7 +138,7 @@ export class CallMatcher {
       messages.push(exchange(call, { ...unseen, agent })[0]);
     } else {
       const reason = 'a request was sent, and is not known to have arrived';
-      this.#doubt(call, reason, 'transit', (cut) => isIn(cut, call.agent, call.sentAt));
+      this.#gap(call, reason, 'transit', (cut) => isIn(cut, call.agent, call.sentAt));
     }
   }
 
@@ -164,7 +164,7 @@ export class CallMatcher {
       for (const [calls, handlers] of pairs) {
         if (!calls[0] || handlers.length === 0) continue;
         const reason = 'calls and requests look alike and are not linked, as through a proxy';
-        this.#doubt(calls[0], reason, 'states', (cut) => {
+        this.#gap(calls[0], reason, 'states', (cut) => {
           const begun = handlers.filter((serve) => isIn(cut, serve.agent, serve.receivedAt));
           const finished = (serve: End): boolean => isIn(cut, serve.agent, serve.sentAt);
           return (
@@ -176,13 +176,8 @@ export class CallMatcher {
     }
   }
 
-  #doubt({ note }: End, reason: string, about: Doubt['about'], at: Doubt['at']): void {
-    this.matching.doubts.push({
-      name: note.channel,
-      reason: `${reason} (${note.name})`,
-      about,
-      passing: true,
-      at,
-    });
+  #gap({ note }: End, reason: string, about: Gap['about'], at?: Gap['at']): void {
+    const full = `${reason} (${note.name})`;
+    this.matching.gaps.push({ name: note.channel, reason: full, about, passing: true, at });
   }
 }

@@ -1,9 +1,9 @@
 import type { Lane, Listing } from '../protocol/slices.js';
 import { getOrCreate, groupBy, sumOf } from '../util/collections.js';
 import {
-  type Doubt,
   EARLIER,
   type End,
+  type Gap,
   isIn,
   type Matching,
   type Message,
@@ -20,9 +20,15 @@ import {
  */
 export type Version = 'auto' | '1' | '2' | '2A';
 
+type Counts = Lane & { agent: number };
+
+function count(ends: End[], test: (end: End) => boolean): number {
+  return sumOf(ends, (end) => Number(test(end)));
+}
+
 /** All that the agents know of one queue or counted channel. */
 export class LaneMatcher {
-  readonly counts: (Lane & { agent: number })[] = [];
+  readonly counts: Counts[] = [];
   readonly listings: (Listing & { agent: number })[] = [];
   readonly sends: End[] = [];
   readonly receipts: End[] = [];
@@ -55,13 +61,9 @@ export class LaneMatcher {
   }
 
   /** The lane's one sender and one receiver, if it is FIFO. Either may be absent. */
-  get fifo():
-    | { sender?: LaneMatcher['counts'][number]; receiver?: LaneMatcher['counts'][number] }
-    | undefined {
-    const [sending, receiving] = [
-      new Set(this.sends.map((e) => e.agent)),
-      new Set(this.receipts.map((e) => e.agent)),
-    ];
+  get fifo(): { sender?: Counts; receiver?: Counts } | undefined {
+    const sending = new Set(this.sends.map((e) => e.agent));
+    const receiving = new Set(this.receipts.map((e) => e.agent));
     const senders = this.counts.filter(({ sent, agent }) => sent > 0 || sending.has(agent));
     const receivers = this.counts.filter(
       (c) => c.received + c.consumers > 0 || receiving.has(c.agent),
@@ -78,24 +80,24 @@ export class LaneMatcher {
 
   match(version: Version): void {
     for (const { error } of this.listings)
-      if (error) this.#doubt(`the broker did not answer (${error})`, 'transit');
+      if (error) this.#gap(`the broker did not answer (${error})`, 'transit');
     const known = sumOf(this.counts, ({ consumers }) => consumers);
     if (this.listings.some(({ consumers = 0 }) => consumers > known)) {
-      this.#doubt('it has a consumer without an agent', 'transit');
+      this.#gap('it has a consumer without an agent', 'transit');
     }
     const unlisted = this.listings.length === 0 && this.counts.some(({ brokered }) => brokered);
     if (unlisted && this.sends.length + this.receipts.length > 0) {
       // Their other ends may be on any lane.
       if (this.twoPhase) this.matching.unmatched ||= this.counts.some(({ ordered }) => !ordered);
       else
-        this.#doubt('its messages went by a queue that is not watched', 'states', () => true, true);
+        this.#gap('its messages went by a queue that is not watched', 'states', { passing: true });
     }
     const { fifo } = this;
     if (version === 'auto' && this.listings.some(({ messages }) => messages)) this.#byListing();
     else if (!this.twoPhase && this.sends.length + sumOf(this.counts, ({ sent }) => sent) === 0) {
       // Nobody here sends to it, so its receipts are local events.
       if (this.listings.some(({ pending }) => pending))
-        this.#doubt('it holds messages that no agent sent', 'transit');
+        this.#gap('it holds messages that no agent sent', 'transit');
     } else if (fifo && version !== '1') this.#byCounters(fifo, version !== '2A');
     else this.#byContent();
   }
@@ -121,13 +123,8 @@ export class LaneMatcher {
     return this.counts[0]?.name ?? 'a queue';
   }
 
-  #doubt(
-    reason: string,
-    about: Doubt['about'],
-    at: Doubt['at'] = () => true,
-    passing = false,
-  ): void {
-    this.matching.doubts.push({ name: this.#name, reason, about, at, passing });
+  #gap(reason: string, about: Gap['about'], more?: Pick<Gap, 'at' | 'passing'>): void {
+    this.matching.gaps.push({ name: this.#name, reason, about, ...more });
   }
 
   #inA({ agent, receivedAt }: End): boolean {
@@ -139,17 +136,15 @@ export class LaneMatcher {
     const listed = new Map(
       this.listings.flatMap(({ messages = [] }) => messages).map((m) => [m.id, m]),
     );
-    const [sends, receipts] = [
-      groupBy(this.sends, (e) => e.note.id),
-      groupBy(this.receipts, (e) => e.note.id),
-    ];
+    const sends = groupBy(this.sends, (e) => e.note.id);
+    const receipts = groupBy(this.receipts, (e) => e.note.id);
     const workers = this.counts.filter(({ consumers }) => consumers > 0);
     const oneService = new Set(workers.map(({ agent }) => this.slices[agent]?.service)).size === 1;
     const to = oneService ? (workers[0]?.agent as number) : NOBODY;
     for (const id of new Set([...sends.keys(), ...receipts.keys(), ...listed.keys()])) {
       const [[send, another], [receipt, again]] = [sends.get(id) ?? [], receipts.get(id) ?? []];
       if (id === undefined || another || again) {
-        this.#doubt('a message has no id of its own', 'states', () => true, true);
+        this.#gap('a message has no id of its own', 'states', { passing: true });
         continue;
       }
       const parked = listed.get(id);
@@ -164,22 +159,20 @@ export class LaneMatcher {
         this.#message(send, undefined, { lost: { agent: send.agent, at: send.failedAt } });
       } else if (send && send.sentAt < (this.slices[send.agent] as Slice).cutA) {
         if (!this.listings.some(({ agent }) => agent === send.agent))
-          this.#doubt('a sender closed it during the snapshot', 'transit', () => true, true);
+          this.#gap('a sender closed it during the snapshot', 'transit', { passing: true });
         this.#message(send, undefined, { receivedAt: EARLIER });
       }
     }
   }
 
-  /** The k-th receipt is of the k-th send. */
+  /** Matches the k-th receipt to the k-th send, as on a FIFO lane. */
   #byCounters({ sender, receiver }: NonNullable<LaneMatcher['fifo']>, compare: boolean): void {
     const sends = new Map(this.sends.map((end) => [end.note.ordinal, end]));
     const receipts = new Map(this.receipts.map((end) => [end.note.ordinal, end]));
     const [sentBefore, receivedBefore] = [sender?.sent ?? 0, receiver?.received ?? 0];
-    const logged = (ends: End[], test: (end: End) => boolean): number =>
-      sumOf(ends, (end) => Number(test(end)));
-    const sent = sentBefore + logged(this.sends, ({ sentAt }) => sentAt >= 0);
-    const receivedInA = receivedBefore + logged(this.receipts, (end) => this.#inA(end));
-    const received = receivedBefore + logged(this.receipts, ({ receivedAt }) => receivedAt >= 0);
+    const sent = sentBefore + count(this.sends, ({ sentAt }) => sentAt >= 0);
+    const receivedInA = receivedBefore + count(this.receipts, (end) => this.#inA(end));
+    const received = receivedBefore + count(this.receipts, ({ receivedAt }) => receivedAt >= 0);
     const [from, to] = [sender?.agent ?? NOBODY, receiver?.agent ?? NOBODY];
     this.matching.unmatched ||=
       !sender && receivedInA > receivedBefore && receiver?.brokered === true;
@@ -188,27 +181,20 @@ export class LaneMatcher {
     const settled = this.slices[to]?.settled ?? 0;
     const taken =
       receivedBefore +
-      logged(this.receipts, (end) => end.receivedAt >= 0 && end.receivedAt < settled);
+      count(this.receipts, (end) => end.receivedAt >= 0 && end.receivedAt < settled);
     const miscounted =
       pending !== undefined && (sentBefore - taken > pending || receivedInA + pending > sent);
     if (!this.twoPhase && (receivedInA > sent || miscounted)) {
-      this.#doubt(
-        'its counts do not add up, so it has other publishers or consumers',
-        'states',
-        () => true,
-        true,
-      );
+      this.#gap('its counts do not add up, so it has other publishers or consumers', 'states', {
+        passing: true,
+      });
       return;
     }
     // Until a counted lane's first message arrives, no agent knows to wait for it.
     const unopened = !receiver && !sender?.brokered;
     if (received < sentBefore) {
-      this.#doubt(
-        `${sentBefore - received} or more of its messages were not delivered in time`,
-        'transit',
-        () => true,
-        unopened,
-      );
+      const reason = `${sentBefore - received} or more of its messages were not delivered in time`;
+      this.#gap(reason, 'transit', { passing: unopened });
     }
     // Beyond `sent` a receipt matters only in slice A, and only without slice B.
     for (let k = Math.min(sentBefore, receivedBefore) + 1; k <= Math.max(sent, receivedInA); k++) {
@@ -222,17 +208,16 @@ export class LaneMatcher {
       if (k > sent) message.sentAt = NEVER;
       if (k <= receivedBefore) message.receivedAt = EARLIER;
       if (k > received && send && !unopened) {
-        this.#doubt('a message was not delivered in time', 'transit', (cut) =>
-          isIn(cut, from, send.sentAt),
-        );
+        const at: Gap['at'] = (cut) => isIn(cut, from, send.sentAt);
+        this.#gap('a message was not delivered in time', 'transit', { at });
       }
       if (compare && send && receipt && send.note.hash !== receipt.note.hash) {
-        this.#doubt('its messages did not arrive as they were sent', 'states');
+        this.#gap('its messages did not arrive as they were sent', 'states');
       }
     }
   }
 
-  /** Content gives the cut, where it is unambiguous. What is in transit is known only if nothing is. */
+  /** Matches by content, if that is unambiguous. It can count what is in transit, but not list it. */
   #byContent(): void {
     const distinct = this.counts.every((lane) => lane.distinct);
     const keyOf = ({ note }: End): string | undefined => note.id ?? note.hash;
@@ -249,30 +234,25 @@ export class LaneMatcher {
       this.matching.unmatched ||= receipts.some((receipt) => this.#inA(receipt));
       if (sends.length === 0) continue;
       // To cut before the receipt "to be safe" could orphan a message received before the first wave.
-      this.#doubt(
-        'identical messages cannot be told apart',
-        'states',
-        (cut) =>
-          receipts.some(({ agent, receivedAt }) => isIn(cut, agent, receivedAt)) &&
-          sends.some(({ agent, sentAt }) => !isIn(cut, agent, sentAt)),
-        true,
-      );
+      const at: Gap['at'] = (cut) =>
+        receipts.some(({ agent, receivedAt }) => isIn(cut, agent, receivedAt)) &&
+        sends.some(({ agent, sentAt }) => !isIn(cut, agent, sentAt));
+      this.#gap('identical messages cannot be told apart', 'states', { at, passing: true });
     }
     const before = sumOf(this.counts, ({ sent, received }) => sent - received);
     const most =
       before +
-      sumOf(this.sends, ({ sentAt }) => Number(sentAt >= 0)) -
-      sumOf(this.receipts, (end) => Number(this.#inA(end)));
+      count(this.sends, ({ sentAt }) => sentAt >= 0) -
+      count(this.receipts, (end) => this.#inA(end));
     if (this.listings.some(({ pending = 0 }) => pending > Math.max(0, most)))
-      this.#doubt('it holds messages that no agent sent', 'transit');
-    this.#doubt(
-      'its messages in transit cannot be told apart, as it has no ids and no single order',
-      'transit',
-      (cut) => {
-        const within = (ends: End[], at: 'sentAt' | 'receivedAt'): number =>
-          sumOf(ends, (end) => Number(end[at] >= 0 && isIn(cut, end.agent, end[at])));
-        return before + within(this.sends, 'sentAt') !== within(this.receipts, 'receivedAt');
-      },
-    );
+      this.#gap('it holds messages that no agent sent', 'transit');
+    const at: Gap['at'] = (cut) => {
+      const within = (ends: End[], event: 'sentAt' | 'receivedAt'): number =>
+        count(ends, (end) => end[event] >= 0 && isIn(cut, end.agent, end[event]));
+      return before + within(this.sends, 'sentAt') !== within(this.receipts, 'receivedAt');
+    };
+    const reason =
+      'its messages in transit cannot be told apart, as it has no ids and no single order';
+    this.#gap(reason, 'transit', { at });
   }
 }

@@ -8,16 +8,15 @@ import type {
 } from '../protocol/recording.js';
 import type { SliceEvent } from '../protocol/slices.js';
 import type { Missing } from '../protocol/snapshot.js';
-import type { Clock } from '../util/clock.js';
 import { boundsOf, type RoundTrip } from './clock-bounds.js';
 import { isOrphan, latestCut } from './cuts.js';
-import { type Cut, isIn, type Slice, variablesAt } from './slice.js';
+import { type Cut, instanceAt, isIn, type Slice } from './slice.js';
 import type { SliceWaves } from './slice-waves.js';
 import { DELIVERY_MS, LISTING_MS, RECORDING_SLACK_MS } from './snapshot-run.js';
-import { describeDoubts, expectedAfter, match } from './solve.js';
+import { describeGaps, match, ORPHAN } from './solve.js';
 
 const DRIFT_PPM = 200;
-/** Round trips to bound the clocks by, spread over the recording. The quickest count for most. */
+/** How many round trips bound each agent's clock. They are spread over the recording. */
 const PINGS = 8;
 /** Extra time for each later wave. A full log takes seconds to send, and one late answer would lose it all. */
 const PATIENCE_MS = 10_000;
@@ -61,36 +60,24 @@ export function assemble(
   origin: number,
 ): Pick<Recording, 'instances' | 'messages' | 'missing' | 'driftPpm'> {
   const { driftPpm = DRIFT_PPM } = settings;
-  const { messages, doubts } = match(slices, settings);
-  const start = latestCut(
-    slices,
-    messages,
-    slices.map(({ cutA }) => cutA),
-  );
-  const end = latestCut(
-    slices,
-    messages,
-    timings.map(({ limit }) => limit),
-  );
-  // A lost link shows at some cut with one agent as far ahead of the others as can be.
+  const { messages, gaps } = match(slices, settings);
+  const latestWithin = (limit: Cut): Cut => latestCut(slices, messages, limit);
+  const start = latestWithin(slices.map(({ cutA }) => cutA));
+  const end = latestWithin(timings.map(({ limit }) => limit));
+  // A gap may matter only where one agent is far ahead of the others, so those cuts are tried too.
   const skewed = slices.map(
     (_, ahead): Cut => start.map((at, agent) => (agent === ahead ? (end[agent] as number) : at)),
   );
   const cuts = [start, end, ...skewed];
-  const missing: Missing[] = describeDoubts(
-    doubts.filter(({ about, at }) => about === 'states' && cuts.some(at)),
+  const missing: Missing[] = describeGaps(
+    gaps.filter(({ about, at }) => about === 'states' && (!at || cuts.some(at))),
   );
-  if (messages.some((message) => isOrphan(start, message))) {
-    missing.push({
-      kind: 'channel',
-      name: 'any',
-      reason: 'a message was received that was not seen to be sent',
-    });
-  }
+  if (messages.some((message) => isOrphan(start, message)))
+    missing.push({ kind: 'channel', name: 'any', reason: ORPHAN });
 
   const turnAts: number[][] = [];
   const instances = slices.map((slice, agent) => {
-    const { service, instance, events } = slice;
+    const { service, events } = slice;
     const { trips, firstAt, lastAt } = timings[agent] as Timing;
     const [from, to] = [start[agent] as number, end[agent] as number];
     const time = (at: number): Interval => {
@@ -112,9 +99,7 @@ export function assemble(
     const { turns, turnAt } = turnsOf(events, from, to, time);
     turnAts.push(turnAt);
     return {
-      service,
-      instance,
-      variables: variablesAt(slice, from),
+      ...instanceAt(slice, from),
       start: time(events[from - 1]?.at ?? firstAt),
       end: time(Math.min(events[to]?.at ?? lastAt, lastAt)),
       events: turns,
@@ -135,14 +120,14 @@ export function assemble(
   return { driftPpm, instances, messages: recorded, missing };
 }
 
-/** A snapshot's first two waves, a long slice, and then its last two again. */
+/** Records for a while, with a consistent cut at each end. Each cut is found as a snapshot's is. */
 export function runRecording(
   settings: RecordSettings,
-  clock: Clock,
   waves: SliceWaves,
   done: (recording: Recording) => void,
 ): void {
   const { durationMs, timeoutMs = DELIVERY_MS } = settings;
+  const { clock } = waves;
   const [origin, startedAt] = [clock.now(), new Date(clock.wall()).toISOString()];
   const tripsOf = (slice: Slice): RoundTrip[] => waves.trips.get(slice.instance) ?? [];
 
@@ -155,27 +140,19 @@ export function runRecording(
           return [slice.instance, { trips, firstAt, lastAt, limit: slice.events.length }];
         }),
       );
-      waves.send(
-        { phase: 'stop', expected: expectedAfter(waves.slices), timeoutMs },
-        timeoutMs + PATIENCE_MS,
-        () => {
-          const { slices, absent } = waves;
-          const body = assemble(
-            slices,
-            slices.map(({ instance }) => timings.get(instance) as Timing),
-            settings,
-            origin,
-          );
-          done({ format: 1, startedAt, durationMs, ...body, missing: absent.concat(body.missing) });
-        },
-      );
+      waves.stop(timeoutMs, PATIENCE_MS, () => {
+        const { slices, absent } = waves;
+        const inOrder = slices.map(({ instance }) => timings.get(instance) as Timing);
+        const body = assemble(slices, inOrder, settings, origin);
+        done({ format: 1, startedAt, durationMs, ...body, missing: absent.concat(body.missing) });
+      });
     });
   const ping = (number: number, begunAt: number): void =>
-    waves.pause(clock, begunAt + (durationMs * number) / PINGS - clock.now(), () => {
+    waves.pause(begunAt + (durationMs * number) / PINGS - clock.now(), () => {
       if (number === PINGS) finish();
       else waves.send({ phase: 'ping' }, PATIENCE_MS, () => ping(number + 1, begunAt));
     });
-  // An agent must outwait a frozen peer, which holds up a wave.
+  // An agent must keep recording even while a frozen peer holds up a wave.
   const limitMs = RECORDING_SLACK_MS + durationMs + timeoutMs + 2 * PATIENCE_MS;
   waves.send({ phase: 'start', limitMs }, 0, () =>
     waves.send({ phase: 'cut', last: false }, LISTING_MS, () => ping(0, clock.now())),

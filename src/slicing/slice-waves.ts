@@ -8,6 +8,7 @@ import type { Cancel, Clock } from '../util/clock.js';
 import { getOrCreate } from '../util/collections.js';
 import type { RoundTrip } from './clock-bounds.js';
 import type { Slice } from './slice.js';
+import { expectedAfter } from './solve.js';
 
 /** One recording, at the initiator: sends its waves in turn, and joins each agent's answers into a slice. */
 export class SliceWaves {
@@ -24,6 +25,7 @@ export class SliceWaves {
     private readonly watch: string,
     private readonly waves: Waves,
     private readonly roster: Roster,
+    readonly clock: Clock,
     private readonly failed: (error: Error) => void,
   ) {}
 
@@ -39,12 +41,9 @@ export class SliceWaves {
       .filter(({ instance }) => !this.#slices.has(instance))
       .map(({ service, instance }) => silence(service, instance))
       .filter(({ reason }) => !listed.has(reason));
-    const fresh: Missing = {
-      kind: 'agent',
-      name: 'any',
-      reason: 'the coordinator has just started',
-    };
-    return [...this.#dropped, ...others, ...(settled ? [] : [fresh])];
+    if (!settled)
+      others.push({ kind: 'agent', name: 'any', reason: 'the coordinator has just started' });
+    return [...this.#dropped, ...others];
   }
 
   /** Calls back when every agent's answer is whole. `patienceMs` is how much longer than usual one may take. */
@@ -70,8 +69,14 @@ export class SliceWaves {
     ask(slice, slice.phase === 'start' ? undefined : [...this.#slices.keys()], 1);
   }
 
-  pause(clock: Clock, delayMs: number, then: () => void): void {
-    this.#cancelPause = clock.after(Math.max(0, delayMs), then);
+  /** The last wave. Each agent waits up to `timeoutMs` for what was sent to it before the cut. */
+  stop(timeoutMs: number, patienceMs: number, done: () => void): void {
+    const expected = expectedAfter(this.slices);
+    this.send({ phase: 'stop', expected, timeoutMs }, timeoutMs + patienceMs, done);
+  }
+
+  pause(delayMs: number, then: () => void): void {
+    this.#cancelPause = this.clock.after(Math.max(0, delayMs), then);
   }
 
   cancel(): void {

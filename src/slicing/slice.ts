@@ -1,5 +1,5 @@
 import type { Captured, Handled, Lane, Listing, Note, SliceEvent } from '../protocol/slices.js';
-import type { InTransit } from '../protocol/snapshot.js';
+import type { InstanceState, InTransit } from '../protocol/snapshot.js';
 import type { Json } from '../protocol/state.js';
 
 /** One agent's part in a snapshot: its state at the first wave (cut Z), and slices A and B after it. */
@@ -54,20 +54,21 @@ export interface Message {
   time?: number | undefined;
 }
 
-/** Something that the slices cannot tell, if it matters at the cut. */
-export interface Doubt {
+/** Something that the slices cannot tell. It is listed as `missing` if `at` holds of the cut. */
+export interface Gap {
   name: string;
   reason: string;
   /** `states`: the cut itself may be inconsistent. `transit`: only what is in transit is unknown. */
   about: 'states' | 'transit';
   /** Another snapshot is likely to be free of it. */
   passing?: boolean | undefined;
-  at(cut: Cut): boolean;
+  /** Default: it matters at every cut. */
+  at?: ((cut: Cut) => boolean) | undefined;
 }
 
 export interface Matching {
   messages: Message[];
-  doubts: Doubt[];
+  gaps: Gap[];
   /** Sends that may have been received before their receiver's first wave, for all we know. */
   unclaimed: End[];
   /** A receipt in slice A has no send in sight. Without slice B it may be from the future. */
@@ -101,16 +102,20 @@ export function endsOf(slices: readonly Slice[]): End[] {
   });
 }
 
-/** The receiver's copy is the one that the application cannot have changed since. */
+/** The first copy with a value. Put the receiver's first, since the sender's may have changed since. */
 export function payloadOf(...copies: (Captured | undefined)[]): Captured | undefined {
   return copies.find((copy) => copy?.value !== undefined) ?? copies.find((copy) => copy);
 }
 
-export function variablesAt({ variables, events }: Slice, length: number): Record<string, Json> {
+/** The agent's variables after its first `length` events. */
+export function instanceAt(
+  { service, instance, variables, events }: Slice,
+  length: number,
+): InstanceState {
   const state = new Map(Object.entries(variables));
   for (let position = 0; position < length; position++) {
     const event = events[position] as SliceEvent;
     if (event.type === 'set') state.set(event.name, event.value);
   }
-  return Object.fromEntries(state);
+  return { service, instance, variables: Object.fromEntries(state) };
 }

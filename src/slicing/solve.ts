@@ -6,8 +6,8 @@ import { CallMatcher } from './match-calls.js';
 import { LaneMatcher, type Version } from './match-lanes.js';
 import {
   type Cut,
-  type Doubt,
   endsOf,
+  type Gap,
   isIn,
   type Matching,
   type Message,
@@ -28,13 +28,15 @@ export interface Solution {
   messages: Message[];
   inTransit: Message[];
   /** What cannot be known at this cut. */
-  doubts: Doubt[];
+  gaps: Gap[];
   /** Two phases were not enough for these channels. */
   needsThirdWave: boolean;
 }
 
+export const ORPHAN = 'a message was received that was not seen to be sent';
+
 function emptyMatching(): Matching {
-  return { messages: [], doubts: [], unclaimed: [], unmatched: false };
+  return { messages: [], gaps: [], unclaimed: [], unmatched: false };
 }
 
 export function match(slices: readonly Slice[], options: SolveOptions): Matching {
@@ -49,7 +51,7 @@ export function match(slices: readonly Slice[], options: SolveOptions): Matching
 
 /** Finds a consistent cut between the first two waves, and the messages that cross it. */
 export function solve(slices: readonly Slice[], options: SolveOptions = {}): Solution {
-  const { messages, doubts, unclaimed, unmatched } = match(slices, options);
+  const { messages, gaps, unclaimed, unmatched } = match(slices, options);
   const twoPhase = options.phases === 2;
   const limit = slices.map((slice) => slice.cutA);
   const latest = latestCut(slices, messages, limit);
@@ -58,25 +60,25 @@ export function solve(slices: readonly Slice[], options: SolveOptions = {}): Sol
     .map(({ agent, sentAt }) => ({ from: agent, sentAt }));
   const cut = options.cut === 'earliest' ? earliestCut(slices, messages, required) : latest;
 
-  const standing = doubts.filter(
-    (doubt) => (!twoPhase || doubt.about === 'states') && doubt.at(cut),
+  const standing = gaps.filter(
+    (gap) => (!twoPhase || gap.about === 'states') && (gap.at?.(cut) ?? true),
   );
-  const doubt = ({ channel }: Message, reason: string): number =>
-    standing.push({ name: channel, reason, about: 'states', passing: true, at: () => true });
+  const gap = ({ channel }: Message, reason: string): number =>
+    standing.push({ name: channel, reason, about: 'states', passing: true });
   const inTransit: Message[] = [];
   for (const message of messages) {
     const { from, to, sentAt, receivedAt, name } = message;
     // The theory rules both out, so an adapter has missed an event.
     if (isOrphan(cut, message) || (!twoPhase && sentAt === NEVER && isIn(limit, to, receivedAt))) {
-      doubt(message, `a message was received that was not seen to be sent (${name})`);
+      gap(message, `${ORPHAN} (${name})`);
     }
     if (twoPhase || message.unlisted || !isInTransit(cut, message)) continue;
     inTransit.push(message);
     if (!message.payload && (slices[from]?.captures || slices[to]?.captures)) {
-      doubt(message, `a payload could not be captured (${name})`);
+      gap(message, `a payload could not be captured (${name})`);
     }
   }
-  return { cut, messages, inTransit, doubts: standing, needsThirdWave: twoPhase && unmatched };
+  return { cut, messages, inTransit, gaps: standing, needsThirdWave: twoPhase && unmatched };
 }
 
 /** After the second wave: what was sent by then and has not been seen to arrive. */
@@ -125,11 +127,7 @@ export function describeInTransit(slices: readonly Slice[], message: Message): I
 
 const MISSING_MAX = 100;
 
-export function describeDoubts(doubts: readonly Doubt[]): Missing[] {
-  const distinct = new Map(
-    doubts.map(({ name, reason }) => [`${name} ${reason}`, { name, reason }]),
-  );
-  return [...distinct.values()]
-    .slice(0, MISSING_MAX)
-    .map((doubt) => ({ kind: 'channel', ...doubt }));
+export function describeGaps(gaps: readonly Gap[]): Missing[] {
+  const distinct = new Map(gaps.map(({ name, reason }) => [`${name} ${reason}`, { name, reason }]));
+  return [...distinct.values()].slice(0, MISSING_MAX).map((gap) => ({ kind: 'channel', ...gap }));
 }

@@ -3,8 +3,8 @@ import type { ReportGraph } from '../detection/graph/report-graph.js';
 import type { Report } from '../protocol/messages.js';
 import { AGENT, type IncidentTelemetry, SIGNALS } from '../protocol/telemetry.js';
 
-/** Names one emitter for each signal. Every coordinator goes by the same agent's word, so they agree. */
-export function withEmitters(finding: Finding, picture: ReportGraph, reports: Report[]): Finding {
+/** Names one emitter for each signal. All coordinators follow the same agent's choice, so they agree. */
+export function withEmitters(finding: Finding, graph: ReportGraph, reports: Report[]): Finding {
   if (!reports.some(({ waits }) => waits?.nominations)) return finding;
   const { incident } = finding;
   const instances = new Set([...incident.tasks, ...incident.resources].map((p) => p.instance));
@@ -18,7 +18,7 @@ export function withEmitters(finding: Finding, picture: ReportGraph, reports: Re
     if (emitter) telemetry[signal] = emitter;
   }
   const waited = incident.tasks.flatMap(
-    ({ instance, id }) => picture.task(instance, id)?.waitedMs ?? [],
+    ({ instance, id }) => graph.task(instance, id)?.waitedMs ?? [],
   );
   const waitedMs = waited.length > 0 ? waited.reduce((a, b) => Math.min(a, b)) : undefined;
   const stillMs = incident.kind === 'deadlock' ? undefined : incident.resources[0]?.stillMs;

@@ -12,15 +12,15 @@ interface Instruments {
   waiters: Histogram;
 }
 
-/** An agent's lines: for each kind of resource, the requests that wait. */
-type Lines = () => { service: string; waiters: ReadonlyMap<string, number> };
+/** Reads an agent's queues: for each kind of resource, the number of waiters. */
+type Queues = () => { service: string; waiters: ReadonlyMap<string, number> };
 
 const SECONDS = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120];
 const made = new WeakMap<MeterProvider, Instruments>();
-const lines = new Set<Lines>();
+const queues = new Set<Queues>();
 
-function observeLines(result: ObservableResult): void {
-  for (const read of lines) {
+function observeQueues(result: ObservableResult): void {
+  for (const read of queues) {
     const { service, waiters } = read();
     for (const [kind, count] of waiters) {
       result.observe(count, { 'stillpoint.service': service, 'stillpoint.resource.kind': kind });
@@ -35,9 +35,9 @@ function createInstruments(provider: MeterProvider): Instruments {
   meter
     .createObservableGauge('stillpoint.resource.waiters', {
       unit: '{request}',
-      description: 'Requests in line for a slot',
+      description: 'Requests queued for a slot',
     })
-    .addCallback(observeLines);
+    .addCallback(observeQueues);
   return {
     incidents: counter('incidents', '{incident}', 'Incidents raised'),
     resolutions: counter('resolutions', '{incident}', 'Incidents resolved'),
@@ -50,7 +50,7 @@ function createInstruments(provider: MeterProvider): Instruments {
     }),
     waiters: meter.createHistogram('stillpoint.incident.waiters', {
       unit: '{request}',
-      description: "Requests in line for an incident's resources when it was raised",
+      description: "Requests queued for an incident's resources when it was raised",
     }),
   };
 }
@@ -65,11 +65,11 @@ function measure(record: (instruments: Instruments) => void): void {
   });
 }
 
-/** Returns the undo. */
-export function measureLines(read: Lines): () => void {
-  lines.add(read);
+/** Reports an agent's waiters in a gauge, until the returned function is called. */
+export function measureLines(read: Queues): () => void {
+  queues.add(read);
   measure(() => undefined);
-  return () => void lines.delete(read);
+  return () => void queues.delete(read);
 }
 
 export function countMessage(

@@ -23,7 +23,7 @@ interface FinishedSpan {
   error?: string | undefined;
 }
 
-/** Everything is given at the start, where a sampler can see it. */
+/** Emits a finished span. Its attributes are given at the start, where a sampler can see them. */
 export function emitSpan(name: string, finished: FinishedSpan): TraceIds | undefined {
   const { parent = ROOT, error, ...options } = finished;
   return guarded(() => {
@@ -36,7 +36,7 @@ export function emitSpan(name: string, finished: FinishedSpan): TraceIds | undef
   });
 }
 
-/** Counts alone: variables and payloads are the application's data. */
+/** Gives only counts, since variables and payloads are the application's data. */
 export function snapshotAttributes({ instances, inTransit, missing }: Snapshot): Attributes {
   return {
     'stillpoint.services': [...new Set(instances.map(({ service }) => service))].sort(),
@@ -61,7 +61,7 @@ export async function spanOver<T>(
   describe: (result?: T) => Attributes,
 ): Promise<T> {
   if (!tracerProvider()) return query();
-  // A query that came over the coordinator's own API is untraced only as a request.
+  // A request to the coordinator's API is untraced, but the query that it starts gets a span.
   const begun = { parent: isUntraced() ? ROOT : activeContext(), startTime: new Date() };
   try {
     const result = await query();

@@ -92,9 +92,9 @@ function measure(kind, size) {
   const once = () => {
     globalThis.gc();
     const [before, cpu] = [used(), process.cpuUsage()];
-    const { cut, doubts } = solve(slices);
+    const { cut, gaps } = solve(slices);
     const { user, system } = process.cpuUsage(cpu);
-    if (cut.some((length) => length > 0) || doubts.length > 0) throw new Error('The cut is wrong');
+    if (cut.some((length) => length > 0) || gaps.length > 0) throw new Error('The cut is wrong');
     return { ms: (user + system) / 1000, mib: (used() - before) / 2 ** 20 };
   };
   const runs = Array.from({ length: RUNS }, once);

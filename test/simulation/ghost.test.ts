@@ -79,9 +79,9 @@ test('the ghost deadlock is reported for no placing of the two waves', () => {
   for (let barrier = 0; barrier <= RUN.length; barrier++) {
     const [ones, twos, threes] = reportsAfter(barrier);
     for (const reports of ones.flatMap((a) => twos.flatMap((b) => threes.map((c) => [a, b, c])))) {
-      const picture = new ReportGraph(reports, new Set());
-      expect(findDeadlocks(picture, picture.dirty)).toHaveLength(0);
-      ghosts += findDeadlocks(picture, []).length;
+      const graph = new ReportGraph(reports, new Set());
+      expect(findDeadlocks(graph, graph.dirty)).toHaveLength(0);
+      ghosts += findDeadlocks(graph, []).length;
     }
   }
   expect(ghosts, 'without dirty bits').toBeGreaterThan(0);

@@ -1,6 +1,6 @@
 // Each version of three-phase slicing against a search of all cuts, and that search against the literature.
 import { describe, expect, test } from 'vitest';
-import { variablesAt } from '../../src/slicing/slice.js';
+import { instanceAt } from '../../src/slicing/slice.js';
 import { type SolveOptions, solve } from '../../src/slicing/solve.js';
 import {
   consistentCuts,
@@ -85,7 +85,9 @@ describe('the oracle', () => {
       { ordered: true, distinct: false },
     );
     const { cut, inTransit } = solve(slices, { version: '2A', cut: 'earliest' });
-    expect(slices.map((slice, p) => variablesAt(slice, cut[p]!).state)).toEqual([500, 150]);
+    expect(slices.map((slice, p) => instanceAt(slice, cut[p]!).variables.state)).toEqual([
+      500, 150,
+    ]);
     expect(inTransit.map((m) => m.payload?.value)).toEqual([50]);
   });
 });
@@ -117,15 +119,17 @@ function compare(
   const size = (cut: StepCut) => cut.reduce((sum, length) => sum + length);
   const cuts = consistentCuts(execution, z, a).sort((x, y) => size(x) - size(y));
   const expected = stateAt(execution, cuts.at(options.cut === 'earliest' ? 0 : -1)!);
-  const { cut, inTransit, doubts, needsThirdWave } = solve(slices, options);
-  if (needsThirdWave || doubts.some((doubt) => doubt.about === 'states')) return 'unknown';
-  expect(slices.map((slice, p) => variablesAt(slice, cut[p]!).state)).toEqual(expected.states);
-  if (doubts.length === 0 && options.phases !== 2) {
+  const { cut, inTransit, gaps, needsThirdWave } = solve(slices, options);
+  if (needsThirdWave || gaps.some((gap) => gap.about === 'states')) return 'unknown';
+  expect(slices.map((slice, p) => instanceAt(slice, cut[p]!).variables.state)).toEqual(
+    expected.states,
+  );
+  if (gaps.length === 0 && options.phases !== 2) {
     expect(inTransit.map((m) => m.payload?.value).sort()).toEqual(
       expected.inTransit.map((m) => m.id).sort(),
     );
   }
-  if (channels.fifo && options.version !== '1') expect(doubts).toEqual([]);
+  if (channels.fifo && options.version !== '1') expect(gaps).toEqual([]);
   return cuts.at(-1)!.join() === a.join() ? 'whole' : 'truncated';
 }
 

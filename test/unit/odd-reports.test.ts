@@ -19,8 +19,8 @@ test.each([
     ...odd,
   };
   const waits = { tasks: [], resources: [resource], claims: [], stallAfterMs: 1000 };
-  const picture = new ReportGraph([{ instance: 'a', service: 'odd', waits } as any], new Set());
-  expect(picture.lines).toHaveLength(1);
-  expect(findDeadlocks(picture, [])).toEqual([]);
-  expect(findStandstills(picture, []).found).toEqual([]);
+  const graph = new ReportGraph([{ instance: 'a', service: 'odd', waits } as any], new Set());
+  expect(graph.queues).toHaveLength(1);
+  expect(findDeadlocks(graph, [])).toEqual([]);
+  expect(findStandstills(graph, []).found).toEqual([]);
 });

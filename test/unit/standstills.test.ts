@@ -28,7 +28,7 @@ describe('stalls', () => {
     agent.task('browse', async () => await cart.runExclusive(() => {})); // queues
     const report = formatIncident(await until(() => heard.stall[0]));
     expect(report).toMatch(new RegExp(`waits for the mail server +at .*${line('hangs')}`));
-    expect(report).toMatch(new RegExp(`First in line is test browse, at .*${line('queues')}`));
+    expect(report).toMatch(new RegExp(`First in the queue is test browse, at .*${line('queues')}`));
     open();
     expect((await until(() => heard.resolved[0])).id).toBe(heard.stall[0]!.id);
   });
@@ -46,7 +46,7 @@ describe('stalls', () => {
     expect(open.map((incident) => incident.resources[0]!.name)).toEqual(['inner']);
   });
 
-  test('a deadlock covers its lines', async () => {
+  test('a deadlock covers its queues', async () => {
     const { agent, coordinator, lock } = await setUp();
     const cart = lock('cart');
     agent.task('nested', () => cart.runExclusive(() => cart.runExclusive(() => {})));
@@ -54,7 +54,7 @@ describe('stalls', () => {
     expect((await coordinator.check()).map((incident) => incident.kind)).toEqual(['deadlock']);
   });
 
-  test('a line that moves is nothing, however long it lasts', async () => {
+  test('a queue that moves is nothing, however long it lasts', async () => {
     const { agent, heard, lock } = await setUp({ stallAfterMs: 1000 });
     const cart = lock('cart');
     const use = () => agent.task('user', () => cart.runExclusive(() => sleep(5)));

@@ -2,7 +2,6 @@ import { ALIAS_KEY, CALLER_KEY, LOCK_KEY, QUEUE_KEY, type Target } from '../../p
 import { LIMITS } from '../../protocol/limits.js';
 import type { Query, Report } from '../../protocol/messages.js';
 import type { Signal } from '../../protocol/telemetry.js';
-import { withEmitters } from '../../telemetry/emitters.js';
 import { Arena } from '../graph/arena.js';
 import { ReportGraph } from '../graph/report-graph.js';
 import type { Outcome, Scout, Watch } from '../waves/evaluator.js';
@@ -11,11 +10,19 @@ import type { Roster } from '../waves/roster.js';
 import { findDeadlocks, leadsOf } from './deadlocks.js';
 import { describeDeadlock, type Finding } from './describe.js';
 import type { IncidentBook } from './incident-book.js';
-import { type Circumstances, findStandstills } from './standstills.js';
+import { findStandstills } from './standstills.js';
 import type { Withdrawals } from './withdrawals.js';
 
 /** `reachable` reads only the agents that a suspect's calls lead to. */
 export type Reach = 'all' | 'reachable';
+
+export interface DeadlockWatchOptions {
+  reach: Reach;
+  /** What this coordinator can emit to OpenTelemetry. */
+  signals?: (() => Signal[]) | undefined;
+  /** Adds to a finding who is to emit it to OpenTelemetry. */
+  withEmitters(finding: Finding, graph: ReportGraph, reports: Report[]): Finding;
+}
 
 /** An open incident is looked at this often, in case a request for its resolution was lost. */
 const RECHECK_MS = 1000;
@@ -24,7 +31,7 @@ const SCOUTED_FLEET = 10;
 /** All of an evaluation's scouting reads at most this share of the agents, in at most so many waves. */
 const SCOUTED_SHARE = 1 / 4;
 const SCOUTINGS_MAX = 16;
-/** What these keys lead to depends on who else answers to them, so everyone is asked twice. */
+/** Several agents may answer to these keys, so the second wave must reread every agent. */
 const SHARED_KEYS = [ALIAS_KEY, CALLER_KEY, LOCK_KEY, QUEUE_KEY];
 
 function isEmpty({ waits }: Report): boolean {
@@ -40,30 +47,19 @@ function lockKeys(report: Report): string[] {
   return report.waits?.resources.flatMap((resource) => resource.heldBy ?? []) ?? [];
 }
 
-/** `dueInMs` is when a leak or stall that is not yet old enough will be. */
-function examine(
-  picture: ReportGraph,
-  free: readonly number[],
-  circumstances: Circumstances,
-): { found: Finding[]; dueInMs: number } {
-  const deadlocks = findDeadlocks(picture, free);
-  const { found, dueInMs } = findStandstills(picture, deadlocks, circumstances);
-  return { found: deadlocks.map((d) => describeDeadlock(picture, d)).concat(found), dueInMs };
-}
-
 /**
- * Deadlocks, leaks and stalls. An agent reports only what can be reached from its contended resources and
- * from the calls that a wave names, so the cost follows the holders and not the length of the line.
- * Each wave names the calls that the one before it found.
+ * Watches for deadlocks, leaks and stalls. An agent reports only what can be reached from its
+ * contended resources and from the calls that a wave names, so the cost follows the holders and not
+ * the length of the queue. Each wave names the calls that the one before it found.
  */
 export class DeadlockWatch implements Watch {
   #keys = new Set<string>();
   /** Keys that came with requests, for the next evaluation. */
   readonly #suggested = new Set<string>();
-  /** No picture outlives the step that draws it. */
+  /** Each graph reuses the memory of the last, so none may be kept beyond the step that builds it. */
   readonly #arena = new Arena();
   #explained = false;
-  /** The second wave names a key about which the first has not settled who answers to it. */
+  /** The second wave has a new or shared key, to which even an idle agent may answer. */
   #searching = false;
   /** Agents that have something to report, or that were asked and have not answered since. */
   readonly #suspects = new Set<string>();
@@ -72,11 +68,10 @@ export class DeadlockWatch implements Watch {
     private readonly roster: Roster,
     private readonly book: IncidentBook,
     private readonly withdrawals: Withdrawals,
-    private readonly reach: Reach,
-    private readonly signals?: () => Signal[],
+    private readonly options: DeadlockWatchOptions,
   ) {}
 
-  /** Like scouting it only adds keys, and so changes no verdict. */
+  /** Adds keys to the next wave. That can speed up detection, but never changes a verdict. */
   suggest(keys: readonly string[]): void {
     for (const key of keys) if (this.#suggested.size < LIMITS.keys) this.#suggested.add(key);
   }
@@ -89,7 +84,7 @@ export class DeadlockWatch implements Watch {
     for (const instance of this.#suspects) {
       if (!this.roster.members.has(instance)) this.#suspects.delete(instance);
     }
-    if (this.reach === 'all') return { query };
+    if (this.options.reach === 'all') return { query };
     return {
       query,
       targets: [...this.#suspects],
@@ -103,7 +98,7 @@ export class DeadlockWatch implements Watch {
   }
 
   scout(): Scout | undefined {
-    const worthwhile = this.reach === 'all' && this.roster.members.size >= SCOUTED_FLEET;
+    const worthwhile = this.options.reach === 'all' && this.roster.members.size >= SCOUTED_FLEET;
     return worthwhile ? this.#scout() : undefined;
   }
 
@@ -134,12 +129,12 @@ export class DeadlockWatch implements Watch {
   /** The first wave proves nothing, but it tells whether stacks are worth capturing. */
   second(reports: Report[]): Query {
     const asked = this.#keys;
-    const picture = this.#draw(reports);
-    this.#follow(picture, []);
+    const graph = this.#graphOf(reports);
+    this.#follow(graph, []);
     this.#searching = [...this.#keys].some(
       (key) => !asked.has(key) || SHARED_KEYS.some((prefix) => key.startsWith(prefix)),
     );
-    const { found } = examine(picture, [], this.#circumstances());
+    const { found } = this.#examine(graph, []);
     return this.#query(found.some((hint) => this.#isNews(hint)));
   }
 
@@ -159,36 +154,40 @@ export class DeadlockWatch implements Watch {
   }
 
   conclude(reports: Report[]): Outcome {
-    const picture = this.#draw(reports);
+    const graph = this.#graphOf(reports);
     const openBefore = [...this.book.open.keys()].join();
     this.book.resolve(reports);
-    const { found, dueInMs } = examine(picture, picture.dirty, this.#circumstances());
-    const leads = leadsOf(picture);
+    const { found, dueInMs } = this.#examine(graph, graph.dirty);
+    const leads = leadsOf(graph);
     const lead = leads.length > 0 && this.#keys.size < LIMITS.keys;
     const unexplained = !this.#explained && found.some((finding) => this.#isNews(finding));
-    // A lead may show a stall to be a deadlock, and in any case shows more of what it waits for.
+    // A stall waits until the leads are followed, since they may show it to be a deadlock.
     const ripe = found.filter(({ incident }) => incident.kind !== 'stall' || !lead);
     const suspicionMs = unexplained
-      ? undefined
-      : this.book.record(ripe.map((finding) => withEmitters(finding, picture, reports)));
-    this.withdrawals.review(picture);
+      ? Infinity
+      : this.book.record(ripe.map((finding) => this.options.withEmitters(finding, graph, reports)));
+    this.withdrawals.review(graph);
     const openMs = this.book.open.size > 0 ? RECHECK_MS : Infinity;
-    const recheckInMs = Math.min(dueInMs, openMs, suspicionMs ?? Infinity);
+    const recheckInMs = Math.min(dueInMs, openMs, suspicionMs);
 
-    this.#follow(picture, leads);
+    this.#follow(graph, leads);
     for (const report of reports) {
       if (isEmpty(report)) this.#suspects.delete(report.instance);
       else this.#suspects.add(report.instance);
     }
     return {
-      again: unexplained || lead || picture.links.unfinished,
-      recheckInMs: recheckInMs < Infinity ? recheckInMs : undefined,
+      again: unexplained || lead || graph.links.unfinished,
+      recheckInMs,
       fruitful: openBefore !== [...this.book.open.keys()].join(),
     };
   }
 
-  #circumstances(): Circumstances {
-    return { open: this.book.incidents, regrouping: this.roster.regrouping };
+  /** Looks for every kind of finding. `dueInMs` is the time until another may be old enough. */
+  #examine(graph: ReportGraph, free: readonly number[]): { found: Finding[]; dueInMs: number } {
+    const deadlocks = findDeadlocks(graph, free);
+    const circumstances = { open: this.book.incidents, regrouping: this.roster.regrouping };
+    const { found, dueInMs } = findStandstills(graph, deadlocks, circumstances);
+    return { found: deadlocks.map((d) => describeDeadlock(graph, d)).concat(found), dueInMs };
   }
 
   #isNews(finding: Finding): boolean {
@@ -196,22 +195,22 @@ export class DeadlockWatch implements Watch {
     return !known || (known.kind === 'deadlock' && known.verdict !== 'confirmed');
   }
 
-  /** In a fleet nearly every report says nothing, and is not looked at again. */
-  #draw(reports: readonly Report[]): ReportGraph {
+  /** Leaves out the reports that say nothing, which in a fleet are nearly all. */
+  #graphOf(reports: readonly Report[]): ReportGraph {
     const telling = reports.filter(({ waits }) => waits && !saysNothing(waits));
     return new ReportGraph(telling, this.#keys, this.#arena.reset());
   }
 
-  #follow(picture: ReportGraph, leads: string[]): void {
+  #follow(graph: ReportGraph, leads: string[]): void {
     // An open incident's tasks must stay in view even while an agent upstream of them is silent.
     const open = [...this.book.open.values()].flatMap((entry) => entry.keys);
-    const found = picture.reports.flatMap(lockKeys).concat([...picture.links.wanted], leads);
+    const found = graph.reports.flatMap(lockKeys).concat([...graph.links.wanted], leads);
     this.#keys = new Set([...new Set(open.concat(found))].slice(0, LIMITS.keys));
   }
 
   #query(explain: boolean): Query {
     this.#explained = explain;
-    const signals = this.signals?.();
+    const signals = this.options.signals?.();
     return { waits: { keys: [...this.#keys], explain, ...(signals?.length && { signals }) } };
   }
 }

@@ -15,7 +15,7 @@ export function isInferred(node: Node): boolean {
     case 'task':
       return !node.task.waits.some((wait) => wait.awaited === 'seen');
     case 'wait':
-      return node.guess !== undefined;
+      return node.inferredBy !== undefined;
     case 'resource':
       return node.resource.doubt !== undefined;
     case 'hold':
@@ -27,9 +27,8 @@ export function isInferred(node: Node): boolean {
  * Finds the cores in two reductions: one that accepts inferences, and one in which whatever is
  * inferred can move. `free` is what can move besides calls without a handler: normally the dirty entries.
  */
-export function findDeadlocks(picture: ReportGraph, free: readonly number[]): Deadlock[] {
-  const { graph } = picture;
-  const unknown = free.concat(picture.leads.map(({ node }) => node));
+export function findDeadlocks(graph: ReportGraph, free: readonly number[]): Deadlock[] {
+  const unknown = free.concat(graph.leads.map(({ node }) => node));
   const stuck = graph.reduce(unknown);
   const suspected = graph.cores(stuck);
   if (suspected.length === 0) return [];
@@ -38,7 +37,7 @@ export function findDeadlocks(picture: ReportGraph, free: readonly number[]): De
   // A wait that is not awaited had to be stuck too, but it is not what holds its task up.
   const unawaited: number[] = [];
   for (let index = stuck.indexOf(1); index >= 0; index = stuck.indexOf(1, index + 1)) {
-    const node = picture.node(index);
+    const node = graph.node(index);
     if (isInferred(node)) inferred.push(index);
     if (node.kind === 'wait' && node.wait.awaited !== 'seen' && !node.report.waits?.final)
       unawaited.push(index);
@@ -61,22 +60,21 @@ export function findDeadlocks(picture: ReportGraph, free: readonly number[]): De
   ];
 }
 
-/** The requests in line at every resource that the deadlock holds up, less the core's own. */
-export function blockedBehind(picture: ReportGraph, { core, affected }: Deadlock): number {
-  const resources = new Set(picture.select('resource', affected).map(({ resource }) => resource));
-  const own = picture.select('wait', core).filter(({ wait }) => wait.target.kind === 'slot');
+/** Counts the waiters of every resource that the deadlock holds up, except the core's own. */
+export function blockedBehind(graph: ReportGraph, { core, affected }: Deadlock): number {
+  const resources = new Set(graph.select('resource', affected).map(({ resource }) => resource));
+  const own = graph.select('wait', core).filter(({ wait }) => wait.target.kind === 'slot');
   return Math.max(0, sumOf(resources, (resource) => resource.waiters) - own.length);
 }
 
 /** The keys to ask about next: those through which the clean entries could still close a cycle. */
-export function leadsOf(picture: ReportGraph): string[] {
-  const { graph, leads, fronts } = picture;
+export function leadsOf(graph: ReportGraph): string[] {
+  const { leads, queueDemands } = graph;
   if (leads.length === 0) return [];
-  // The waiter that closes the cycle may lie beyond a lead, so a stuck line is reason enough. One
-  // that moves is not: a busy pool has new leads all the time, and they would be followed without end.
-  const stuck = graph.reduce(picture.dirty);
-  const reached = new Set(fronts.filter((front) => stuck[front]));
-  for (const node of reached)
-    for (const next of graph.successors(node)) if (stuck[next]) reached.add(next);
+  // The waiter that closes a cycle may lie beyond a lead, so the leads of any stuck queue are
+  // followed. Those of a moving queue are not: a busy pool has new ones all the time.
+  const stuck = graph.reduce(graph.dirty);
+  const sources = queueDemands.filter((demand) => stuck[demand]);
+  const reached = new Set(graph.ahead(sources, (_, next) => stuck[next]));
   return leads.filter(({ node }) => reached.has(node)).flatMap(({ keys }) => keys);
 }

@@ -24,28 +24,35 @@ export interface Finding {
   victim?: string | undefined;
   /** The keys that lead to its tasks. */
   keys: string[];
-  /** Differs if any of its tasks has done anything. */
+  /** A digest that changes whenever one of its tasks does anything. */
   state: string;
-  /** The same for the same code, whichever requests are caught in it. */
+  /** A digest of where its tasks wait. It is the same whichever requests are caught there. */
   place: string;
   /** How long it must stand unchanged before it is raised. */
   delayMs: number;
 }
 
+/** The fields by which an incident says whose task or resource something is. */
+export function identify(
+  id: string,
+  { service, instance }: Report,
+): Pick<IncidentTask, 'id' | 'service' | 'instance'> {
+  return { id, service, instance };
+}
+
 export function describeResource(report: Report, resource: ResourceEntry): IncidentResource {
-  const { id, name, kind, capacity, waiters } = resource;
+  const { id, name, kind, capacity, waiters, note } = resource;
   const held = resource.heldBy?.length ?? sumOf(resource.holds, (hold) => hold.weight);
-  return {
-    id,
-    service: report.service,
-    instance: report.instance,
-    name,
-    kind,
-    capacity,
-    held,
-    waiters,
-    ...(resource.note && { note: resource.note }),
-  };
+  return { ...identify(id, report), name, kind, capacity, held, waiters, ...(note && { note }) };
+}
+
+/** The resources among `nodes`, by id. */
+export function describeResources(
+  graph: ReportGraph,
+  nodes: number[],
+): Map<string, IncidentResource> {
+  const found = graph.select('resource', nodes);
+  return new Map(found.map((n) => [n.resource.id, describeResource(n.report, n.resource)]));
 }
 
 function describeWait({ wait: { label, target, stack = [] }, handler }: Of<'wait'>): IncidentWait {
@@ -57,19 +64,19 @@ function describeWait({ wait: { label, target, stack = [] }, handler }: Of<'wait
   return wait;
 }
 
-const GUESSES = {
+const MATCHED_BY = {
   connection: 'by a client address that others share',
   id: 'by a request id that is forwarded or not unique',
   content: 'by method and path alone',
 } as const;
 
-function describeInference(picture: ReportGraph, node: Node): Inference {
+function describeInference(graph: ReportGraph, node: Node): Inference {
   const { service } = node.report;
   if (node.kind === 'wait') {
     const call = `${service} ${node.task.name} calls ${node.wait.label}`;
     return {
       kind: 'link',
-      message: `${call}, and its handler was matched ${GUESSES[node.guess ?? 'content']}`,
+      message: `${call}, and its handler was matched ${MATCHED_BY[node.inferredBy ?? 'content']}`,
     };
   }
   if (node.kind === 'task') {
@@ -84,7 +91,7 @@ function describeInference(picture: ReportGraph, node: Node): Inference {
   if (node.kind === 'resource') {
     return { kind: 'resource', message: `${service} ${what}: ${node.resource.doubt}` };
   }
-  const who = `${service} ${picture.task(node.report.instance, node.hold.task)?.name}`;
+  const who = `${service} ${graph.task(node.report.instance, node.hold.task)?.name}`;
   return {
     kind: 'manual-hold',
     message: `${who} took ${what} as a manual hold, which other code may release`,
@@ -92,13 +99,11 @@ function describeInference(picture: ReportGraph, node: Node): Inference {
 }
 
 /** The tasks among `nodes`, each with those of its holds and waits that are among them too. */
-export function describeTasks(picture: ReportGraph, nodes: readonly number[]): IncidentTask[] {
-  const waitsOf = groupBy(picture.select('wait', nodes), ({ task }) => task.id);
-  const holdsOf = groupBy(picture.select('hold', nodes), ({ hold }) => hold.task);
-  return picture.select('task', nodes).map(({ report, task }) => ({
-    id: task.id,
-    service: report.service,
-    instance: report.instance,
+export function describeTasks(graph: ReportGraph, nodes: readonly number[]): IncidentTask[] {
+  const waitsOf = groupBy(graph.select('wait', nodes), ({ task }) => task.id);
+  const holdsOf = groupBy(graph.select('hold', nodes), ({ hold }) => hold.task);
+  return graph.select('task', nodes).map(({ report, task }) => ({
+    ...identify(task.id, report),
     name: task.name,
     kind: task.kind,
     ...(task.ended && { ended: true }),
@@ -108,26 +113,20 @@ export function describeTasks(picture: ReportGraph, nodes: readonly number[]): I
   }));
 }
 
-export function describeHold({
-  resource,
-  hold: { weight, manual, site },
-}: Of<'hold'>): IncidentHold {
+export function describeHold({ resource, hold }: Of<'hold'>): IncidentHold {
+  const { weight, manual, site } = hold;
   return { resource: resource.id, weight, manual, ...(site && { site }) };
 }
 
-export function keysOf(picture: ReportGraph, nodes: readonly number[]): string[] {
-  return [
-    ...picture
-      .select('task', nodes)
-      .flatMap(({ task }) =>
-        [
-          task.serves ?? [],
-          task.aliases ?? [],
-          (task.aliases ?? []).map((key) => CALLER_KEY + key),
-        ].flat(),
-      ),
-    ...picture.select('resource', nodes).flatMap(({ resource }) => resource.heldBy ?? []),
-  ];
+export function keysOf(graph: ReportGraph, nodes: readonly number[]): string[] {
+  const calls = graph
+    .select('task', nodes)
+    .flatMap(({ task: { serves = [], aliases = [] } }) =>
+      [serves, aliases, aliases.map((key) => CALLER_KEY + key)].flat(),
+    );
+  return calls.concat(
+    graph.select('resource', nodes).flatMap(({ resource }) => resource.heldBy ?? []),
+  );
 }
 
 /**
@@ -158,38 +157,33 @@ function chooseVictim(
     )[0];
 }
 
-export function describeDeadlock(picture: ReportGraph, deadlock: Deadlock): Finding {
+export function describeDeadlock(graph: ReportGraph, deadlock: Deadlock): Finding {
   const { verdict } = deadlock;
   // Nodes are numbered in the order read, which starts at the holders.
   const core = deadlock.core.toSorted((a, b) => a - b);
-  const members = picture.select('task', core);
-  const waits = picture.select('wait', core);
-  const holds = picture.select('hold', core);
-  const tasks = describeTasks(picture, core);
+  const members = graph.select('task', core);
+  const waits = graph.select('wait', core);
+  const holds = graph.select('hold', core);
+  const tasks = describeTasks(graph, core);
   const victim = chooseVictim(waits, holds, verdict);
-  const resources = new Map(
-    picture
-      .select('resource', core)
-      .map(({ report, resource }) => [resource.id, describeResource(report, resource)]),
-  );
   const inferences = new Map(
     core
-      .map((index) => picture.node(index))
+      .map((index) => graph.node(index))
       .filter(isInferred)
-      .map((node) => describeInference(picture, node))
+      .map((node) => describeInference(graph, node))
       .map((inference) => [inference.message, inference]),
   );
   return {
     incident: {
       format: 1,
-      // Tasks, not waits: which waits are seen to be awaited differs between the two verdicts.
+      // The id comes from the tasks, since the core's waits can differ between the two verdicts.
       id: digest(members.map(({ task }) => `${task.id} ${task.waits[0]?.id}`)),
       kind: 'deadlock',
       verdict,
       services: [...new Set(tasks.map((task) => task.service))].sort(),
-      resources: [...resources.values()],
+      resources: [...describeResources(graph, core).values()],
       tasks,
-      blockedBehind: blockedBehind(picture, deadlock),
+      blockedBehind: blockedBehind(graph, deadlock),
       inferences: [...inferences.values()],
       ...(victim && { victim: victim.task.id }),
     },
@@ -199,7 +193,7 @@ export function describeDeadlock(picture: ReportGraph, deadlock: Deadlock): Find
       ...waits.map(({ report, wait }): [string, string] => [wait.id, report.instance]),
       ...holds.map(({ report, hold }): [string, string] => [hold.id, report.instance]),
     ]),
-    keys: keysOf(picture, core),
+    keys: keysOf(graph, core),
     state: digest(members.map(({ task }) => `${task.id} ${task.version}`)),
     place: digest(
       waits.map(({ report, wait: { stack: [site] = [] }, task }) =>

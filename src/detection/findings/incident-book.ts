@@ -38,7 +38,7 @@ export class IncidentBook {
   readonly #byMark = new Map<string, OpenIncident>();
   readonly #closed = new Set<string>();
   #suspicions = new Map<string, { state: string; since: number }>();
-  /** For each place, the factor on `suspectAfterMs` that its false alarms have earned. */
+  /** For each place, a multiplier of `suspectAfterMs` that doubles with every false alarm. */
   readonly #patience = new Map<string, number>();
 
   constructor(
@@ -84,12 +84,12 @@ export class IncidentBook {
     }
   }
 
-  /** Returns the time until a suspicion comes of age, if one is waiting to. */
-  record(findings: readonly Finding[]): number | undefined {
+  /** Raises the findings that have stood long enough. Returns the time until the next one has. */
+  record(findings: readonly Finding[]): number {
     const now = this.clock.now();
     const earlier = this.#suspicions;
     this.#suspicions = new Map();
-    let nextMs: number | undefined;
+    let nextMs = Infinity;
     for (const finding of findings) {
       const { id, verdict, blockedBehind } = finding.incident;
       const entry = this.covering(finding);
@@ -105,13 +105,13 @@ export class IncidentBook {
       const remainingMs = since + finding.delayMs * (this.#patience.get(finding.place) ?? 1) - now;
       if (remainingMs > 0) {
         this.#suspicions.set(id, { state: finding.state, since });
-        nextMs = Math.min(nextMs ?? remainingMs, remainingMs);
+        nextMs = Math.min(nextMs, remainingMs);
       } else if (this.open.size < LIMITS.openIncidents) this.#raise(finding);
     }
     return nextMs;
   }
 
-  /** Takes an agent's word for an incident inside its own process. */
+  /** Records an incident that an agent found by itself, inside its own process. */
   adopt(incident: Incident, anchors: Map<string, string>): void {
     const { id, resolvedAt, resolution, supersededBy, ...rest } = incident;
     const known = this.open.get(id);

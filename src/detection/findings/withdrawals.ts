@@ -1,9 +1,9 @@
 import type { Clock } from '../../util/clock.js';
 import type { ReportGraph } from '../graph/report-graph.js';
 import type { IncidentBook, OpenIncident } from './incident-book.js';
-import { describeStandstill, explainedLines } from './standstills.js';
+import { describeStandstill, explainedQueues } from './standstills.js';
 
-/** Each costs a walk of the graph. The rest are left to the evaluations that follow an open incident. */
+/** Each notice costs a walk of the graph, so any beyond this are left to later evaluations. */
 const NOTICES_MAX = 100;
 
 /**
@@ -11,7 +11,7 @@ const NOTICES_MAX = 100;
  * earlier coordinator or from its embedded one, so it is told even of those that were never raised here.
  */
 export class Withdrawals {
-  /** The resources whose agents have been told. It has only those of the latest picture. */
+  /** The resources whose agents have been told. Only those in the latest graph are kept. */
   #told = new Set<string>();
 
   constructor(
@@ -25,22 +25,22 @@ export class Withdrawals {
     this.#told.clear();
   }
 
-  review(picture: ReportGraph): void {
+  review(graph: ReportGraph): void {
     const earlier = this.#told;
     this.#told = new Set();
     let budget = NOTICES_MAX;
-    for (const { line, resource, cause } of explainedLines(picture, this.book.incidents)) {
+    for (const { queue, resource, cause } of explainedQueues(graph, this.book.incidents)) {
       if (!this.book.withdrawStall(resource, cause) && !earlier.has(resource)) {
         if (budget-- <= 0) continue;
-        this.#tell(picture, line, cause);
+        this.#tell(graph, queue, cause);
       }
       this.#told.add(resource);
     }
   }
 
-  /** An agent ignores the end of an incident that it has not heard of. */
-  #tell(picture: ReportGraph, line: number, cause: string): void {
-    const finding = describeStandstill(picture, line, 'stall');
+  /** Announces the end of a stall. An agent that never heard of the stall ignores this. */
+  #tell(graph: ReportGraph, queue: number, cause: string): void {
+    const finding = describeStandstill(graph, queue, 'stall');
     const now = new Date(this.clock.wall()).toISOString();
     const ending = { resolvedAt: now, resolution: 'cleared', supersededBy: cause } as const;
     this.notify({ ...finding, incident: { ...finding.incident, detectedAt: now, ...ending } });

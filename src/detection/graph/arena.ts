@@ -13,8 +13,8 @@ const GROWTH = 1.5;
 const WORTH_KEEPING = 1 / 4;
 
 /**
- * The memory of one wait graph after another. Fresh memory costs more to map, and to account for
- * in the collector, than a graph does to solve.
+ * Memory that one wait graph after another reuses. Allocating and collecting fresh memory would cost
+ * more than solving the graph does.
  */
 export class Arena {
   #buffer = new ArrayBuffer(0);
@@ -29,7 +29,7 @@ export class Arena {
     return this;
   }
 
-  /** It may hold anything. To clear it would be one more pass over memory that is too large to cache. */
+  /** Allocates a column without clearing it, which would cost another pass over a lot of memory. */
   column<T extends Column>(Kind: ColumnKind<T>, length: number): T {
     const offset = this.#wanted;
     this.#wanted += Math.ceil((length * Kind.BYTES_PER_ELEMENT) / ALIGNMENT) * ALIGNMENT;
@@ -37,7 +37,7 @@ export class Arena {
     return new Kind(this.#buffer, offset, length);
   }
 
-  /** A longer copy. */
+  /** Returns a longer copy of the column. */
   grown<T extends Column>(column: T): T {
     const Kind = column.constructor as ColumnKind<T>;
     const larger = this.column(Kind, Math.ceil(column.length * GROWTH));

@@ -4,7 +4,7 @@ import { getOrCreate } from '../../util/collections.js';
 
 /** A call's handler, or the keys that a wave must name before that can be told, or nothing. */
 export type Resolution =
-  { handler: TaskEntry; guess?: Alias['by'] | undefined } | { ask: string[] } | undefined;
+  { handler: TaskEntry; inferredBy?: Alias['by'] | undefined } | { ask: string[] } | undefined;
 
 /**
  * Finds each call's handler. The key of the connection is exact. Where a proxy or NAT has changed that,
@@ -54,13 +54,13 @@ export class Links {
     return undefined;
   }
 
-  /** Aliases cost every agent a search, so they are kept up once asked, and never begun from here. */
+  /** Returns the keys that the wave did not name. Only the others stay wanted: aliases are costly. */
   #unasked(keys: string[]): string[] {
     for (const key of keys) if (this.asked.has(key)) this.wanted.add(key);
     return keys.filter((key) => !this.asked.has(key));
   }
 
-  /** Look-alikes are paired off oldest first, so that newcomers change nothing. */
+  /** Calls and handlers that share an alias are paired oldest first, so newcomers change no pair. */
   #byOne({ key, by, exact }: Alias): Resolution {
     const alike = this.#byAlias.get(key) ?? [];
     const claimKey = ({ serves }: TaskEntry): string[] =>
@@ -71,7 +71,7 @@ export class Links {
       if (claimKey(handler).some((claim) => this.#callers.has(claim))) continue;
       this.#taken.add(handler);
       const unique = alike.length === 1 && this.#callers.get(CALLER_KEY + key) === 1;
-      return { handler, guess: exact && unique && !this.unfinished ? undefined : by };
+      return { handler, inferredBy: exact && unique && !this.unfinished ? undefined : by };
     }
     return undefined;
   }

@@ -16,7 +16,7 @@ export type Node =
       task: TaskEntry;
       wait: WaitEntry;
       handler?: TaskEntry;
-      guess?: Alias['by'] | undefined;
+      inferredBy?: Alias['by'] | undefined;
     }
   /** A demand for some number of a resource's slots. */
   | { kind: 'resource'; report: Report; resource: ResourceEntry }
@@ -29,13 +29,13 @@ const KINDS = 4;
 const COLUMNS = 3;
 
 /**
- * What each node of a wait graph stands for. Nearly all are a place in a report, kept as numbers: a
+ * What each node of a wait graph stands for. Nearly all are a position in a report, kept as numbers: a
  * million objects would cost more to collect than the graph does to solve.
  */
 export class NodeTable {
-  /** For each node: its report and kind, its task or resource in that report, and its wait or hold in that. */
+  /** Three numbers for each node: its report and kind, its task or resource, and its wait or hold. */
   #rows: Int32Array;
-  /** The nodes that say more than a report does. */
+  /** The nodes that combine several reports, such as a call with its handler. */
   readonly #others = new Map<number, Node>();
 
   constructor(

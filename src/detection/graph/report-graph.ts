@@ -15,32 +15,31 @@ import { WaitGraph } from './wait-graph.js';
 
 export type { Node, Of };
 
-/** Task, wait, demand and hold, as in a chain of locks. */
+/** An estimate: each task comes with a wait, and each resource with a hold. */
 const NODES_PER_ENTRY = 2;
 
 /**
- * One wave's reports as a wait graph. A node with no need can move, which is how everything unknown
- * is drawn. Dirty entries are drawn as they were read and listed in `dirty`, for the caller to free.
+ * One wave's reports as a wait graph. Whatever is unknown becomes a node with no need, which can move.
+ * Dirty entries are added as they were read, and listed in `dirty` for the caller to free.
  */
-export class ReportGraph {
-  readonly graph: WaitGraph;
+export class ReportGraph extends WaitGraph {
   readonly dirty: number[] = [];
-  /** Calls and locks that need keys which the wave did not name. They are drawn stuck, for the caller to free. */
+  /** Calls and locks whose keys the wave did not name. They are stuck unless the caller frees them. */
   readonly leads: { node: number; keys: string[] }[] = [];
   readonly links: Links;
   /** A node for each contended resource, whether or not a reported task waits for it. */
-  readonly lines: number[] = [];
-  /** For each line, the demand that must be stuck for its leads to be worth following. */
-  readonly fronts: number[] = [];
+  readonly queues: number[] = [];
+  /** For each queue, the demand that must be stuck for its leads to be worth following. */
+  readonly queueDemands: number[] = [];
   readonly #table: NodeTable;
-  readonly #sheets = new Map<string, ReportNodes>();
+  readonly #owners = new Map<string, ReportNodes>();
   /** What one report can ask of another: handlers, shared locks, consumers' slots and claims. */
   readonly #handlers = new Map<TaskEntry, number>();
   readonly #shared = new Map<string, ResourceNodes>();
   readonly #servers = new Map<string, ResourceNodes[]>();
-  readonly #claims = new Map<string, { sheet: ReportNodes; hold: HoldEntry } | undefined>();
+  readonly #claims = new Map<string, { owner: ReportNodes; hold: HoldEntry } | undefined>();
   readonly #claimedHolds = new Map<string, number>();
-  /** By each of their demands: the resources that have several. */
+  /** The resources that have demands of several weights, by the node of each demand. */
   readonly #several = new Map<number, ResourceNodes>();
 
   constructor(
@@ -51,29 +50,34 @@ export class ReportGraph {
     const entries = sumOf(reports, ({ waits }) =>
       waits ? waits.tasks.length + waits.resources.length : 0,
     );
-    this.graph = new WaitGraph(entries * NODES_PER_ENTRY, arena);
+    super(entries * NODES_PER_ENTRY, arena);
     this.#table = new NodeTable(reports, entries * NODES_PER_ENTRY, arena);
     this.links = new Links(reports, asked);
-    const sheets = reports.flatMap((report, index) => this.#open(report, index));
-    for (const sheet of sheets) this.#draw(sheet);
+    const owners = reports.flatMap((report, index) => this.#open(report, index));
+    for (const owner of owners) this.#addReport(owner);
   }
 
   node(index: number): Node {
     return this.#table.get(index);
   }
 
+  /** What a node of `queues`, or any other demand, stands for. */
+  resourceAt(demand: number): Of<'resource'> {
+    return this.node(demand) as Of<'resource'>;
+  }
+
   select<K extends Node['kind']>(kind: K, nodes: Iterable<number>): Of<K>[] {
     return [...nodes].map((node) => this.node(node)).filter((n): n is Of<K> => n.kind === kind);
   }
 
-  /** Every demand on the same resource as `line`, whatever its weight. */
-  demandsOn(line: number): number[] {
-    const drawn = this.#several.get(line);
-    return drawn ? [drawn.demand, ...(drawn.others?.values() ?? [])] : [line];
+  /** Every demand on the same resource as `queue`, whatever its weight. */
+  demandsOn(queue: number): number[] {
+    const nodes = this.#several.get(queue);
+    return nodes ? [nodes.demand, ...(nodes.others?.values() ?? [])] : [queue];
   }
 
   task(instance: string, id: string | undefined): TaskEntry | undefined {
-    const node = this.#sheets.get(instance)?.nodeOf(id);
+    const node = this.#owners.get(instance)?.nodeOf(id);
     return node === undefined ? undefined : (this.node(node) as Of<'task'>).task;
   }
 
@@ -81,8 +85,8 @@ export class ReportGraph {
   #open(report: Report, index: number): ReportNodes[] {
     const { tasks = [], resources = [], claims = [] } = report.waits ?? {};
     if (tasks.length + resources.length + claims.length === 0) return [];
-    const sheet = new ReportNodes(report, index, this.graph.size);
-    this.#sheets.set(report.instance, sheet);
+    const owner = new ReportNodes(report, index, this.size);
+    this.#owners.set(report.instance, owner);
     tasks.forEach((task, at) => {
       // A task moves as soon as any one of its waits does. That is sound for race, any and all.
       const node = this.#add(Math.min(1, task.waits.length), task.dirty);
@@ -90,58 +94,58 @@ export class ReportGraph {
       if (task.serves !== undefined || task.aliases?.length) this.#handlers.set(task, node);
     });
     resources.forEach((resource, at) => {
-      if (resource.heldBy || resource.serves) this.#share(sheet, resource, at);
+      if (resource.heldBy || resource.serves) this.#share(owner, resource, at);
     });
     for (const { key, hold } of claims)
-      this.#claims.set(key, this.#claims.has(key) ? undefined : { sheet, hold });
-    return [sheet];
+      this.#claims.set(key, this.#claims.has(key) ? undefined : { owner, hold });
+    return [owner];
   }
 
-  /** Each agent that waits for a shared lock reports it, with its own part of the line. */
-  #share(sheet: ReportNodes, resource: ResourceEntry, at: number): void {
+  /** Each agent that waits for a shared lock reports its own waiters, so these are added up. */
+  #share(owner: ReportNodes, resource: ResourceEntry, at: number): void {
     const known = this.#shared.get(resource.id);
     if (!known) {
-      const drawn = new ResourceNodes(sheet, resource, at);
-      this.#shared.set(resource.id, drawn);
+      const nodes = new ResourceNodes(owner, resource, at);
+      this.#shared.set(resource.id, nodes);
       for (const key of resource.heldBy ? [] : (resource.serves ?? []))
-        getOrCreate(this.#servers, key, () => []).push(drawn);
+        getOrCreate(this.#servers, key, () => []).push(nodes);
     } else if (known.resource.heldBy && resource.heldBy) {
       const waiters = resource.waiters + known.resource.waiters;
       const isOlder = resource.stillMs >= known.resource.stillMs;
-      if (isOlder) known.sheet = sheet;
+      if (isOlder) known.owner = owner;
       known.resource = { ...(isOlder ? resource : known.resource), waiters };
     }
   }
 
-  #draw(sheet: ReportNodes): void {
-    const { tasks, resources, final, stallAfterMs } = sheet.report.waits as WaitsReading;
+  #addReport(owner: ReportNodes): void {
+    const { tasks, resources, final, stallAfterMs } = owner.report.waits as WaitsReading;
     const own = new Map<string, ResourceNodes>();
     resources.forEach((resource, at) => {
       const shared = (resource.heldBy || resource.serves) && this.#shared.get(resource.id);
-      own.set(resource.id, shared || new ResourceNodes(sheet, resource, at));
+      own.set(resource.id, shared || new ResourceNodes(owner, resource, at));
     });
     tasks.forEach((task, at) => {
       task.waits.forEach((wait, part) => {
-        const node = this.#addWait(sheet, own, task, wait);
-        this.#table.place(node, KIND.wait, sheet.index, at, part);
-        this.graph.addEdge(sheet.firstTask + at, node);
+        const node = this.#addWait(owner, own, task, wait);
+        this.#table.place(node, KIND.wait, owner.index, at, part);
+        this.addEdge(owner.firstTask + at, node);
       });
     });
-    for (const drawn of own.values()) {
-      if (drawn.sheet !== sheet || drawn.resource.waiters === 0) continue;
-      const { capacity, heaviest = capacity, stillMs } = drawn.resource;
+    for (const nodes of own.values()) {
+      if (nodes.owner !== owner || nodes.resource.waiters === 0) continue;
+      const { capacity, heaviest = capacity, stillMs } = nodes.resource;
       // A stall's report shows what every holder waits for, even if some can move.
       const isStalled = final || stillMs >= stallAfterMs;
-      this.lines.push(this.#demand(drawn, capacity) as number);
-      this.fronts.push(
-        this.#demand(drawn, isStalled ? capacity : Math.min(heaviest, capacity)) as number,
+      this.queues.push(this.#demand(nodes, capacity) as number);
+      this.queueDemands.push(
+        this.#demand(nodes, isStalled ? capacity : Math.min(heaviest, capacity)) as number,
       );
     }
-    sheet.byId = undefined;
+    owner.byId = undefined;
   }
 
   #add(need: number, dirty = false): number {
-    const node = this.graph.addNode(need);
+    const node = this.addNode(need);
     if (dirty) this.dirty.push(node);
     return node;
   }
@@ -152,7 +156,7 @@ export class ReportGraph {
   }
 
   #addWait(
-    sheet: ReportNodes,
+    owner: ReportNodes,
     own: Map<string, ResourceNodes>,
     task: TaskEntry,
     wait: WaitEntry,
@@ -164,14 +168,14 @@ export class ReportGraph {
       case 'tasks':
         return this.#addThreshold(
           target.need,
-          target.tasks.map((id) => sheet.nodeOf(id)),
+          target.tasks.map((id) => owner.nodeOf(id)),
         );
       case 'call': {
         const link = this.links.resolve(target);
         if (!link) return this.#add(0);
         if ('ask' in link) return this.#addLead(link.ask);
         const node = this.#addThreshold(1, [this.#handlers.get(link.handler)]);
-        return this.#meaning(node, { kind: 'wait', report: sheet.report, task, wait, ...link });
+        return this.#meaning(node, { kind: 'wait', report: owner.report, task, wait, ...link });
       }
       case 'unknown':
         return this.#add(0);
@@ -193,56 +197,55 @@ export class ReportGraph {
     let missing = 0;
     for (const successor of successors) if (successor === undefined) missing += 1;
     const node = this.#add(need > successors.length ? 0 : need - missing);
-    for (const successor of successors)
-      if (successor !== undefined) this.graph.addEdge(node, successor);
+    for (const successor of successors) if (successor !== undefined) this.addEdge(node, successor);
     return node;
   }
 
-  #demand(drawn: ResourceNodes | undefined, asked: number): number | undefined {
+  #demand(nodes: ResourceNodes | undefined, asked: number): number | undefined {
     // No release can satisfy more than the capacity, so that waits for something we cannot see.
-    if (!drawn || asked > drawn.resource.capacity) return undefined;
-    const { heldBy } = drawn.resource;
+    if (!nodes || asked > nodes.resource.capacity) return undefined;
+    const { heldBy } = nodes.resource;
     const weight = heldBy ? 1 : asked;
     const known =
-      drawn.demand >= 0 && drawn.weight === weight ? drawn.demand : drawn.others?.get(weight);
+      nodes.demand >= 0 && nodes.weight === weight ? nodes.demand : nodes.others?.get(weight);
     if (known !== undefined) return known;
-    const node = heldBy ? this.#addSharedLock(drawn, heldBy) : this.#addSlots(drawn, weight);
-    if (drawn.demand < 0) {
-      drawn.demand = node;
-      drawn.weight = weight;
+    const node = heldBy ? this.#addSharedLock(nodes, heldBy) : this.#addSlots(nodes, weight);
+    if (nodes.demand < 0) {
+      nodes.demand = node;
+      nodes.weight = weight;
     } else {
-      drawn.others ??= new Map();
-      drawn.others.set(weight, node);
-      this.#several.set(drawn.demand, drawn).set(node, drawn);
+      nodes.others ??= new Map();
+      nodes.others.set(weight, node);
+      this.#several.set(nodes.demand, nodes).set(node, nodes);
     }
     return node;
   }
 
-  #addSlots(drawn: ResourceNodes, weight: number): number {
-    const { sheet, resource, at } = drawn;
+  #addSlots(nodes: ResourceNodes, weight: number): number {
+    const { owner, resource, at } = nodes;
     const { holds } = resource;
     const unheld = resource.capacity - sumOf(holds, (hold) => hold.weight);
     const node = this.#add(weight - unheld, resource.dirty);
-    this.#table.place(node, KIND.resource, sheet.index, at, 0);
-    if (drawn.firstHold < 0) {
-      drawn.firstHold = this.graph.size;
+    this.#table.place(node, KIND.resource, owner.index, at, 0);
+    if (nodes.firstHold < 0) {
+      nodes.firstHold = this.size;
       holds.forEach((hold, part) => {
-        this.#table.place(this.#addHold(sheet, hold), KIND.hold, sheet.index, at, part);
+        this.#table.place(this.#addHold(owner, hold), KIND.hold, owner.index, at, part);
       });
     }
     holds.forEach((hold, part) => {
-      this.graph.addEdge(node, drawn.firstHold + part, hold.weight);
+      this.addEdge(node, nodes.firstHold + part, hold.weight);
     });
     return node;
   }
 
-  #addSharedLock({ sheet, resource }: ResourceNodes, heldBy: string[]): number {
+  #addSharedLock({ owner, resource }: ResourceNodes, heldBy: string[]): number {
     const lock = (node: number): number =>
-      this.#meaning(node, { kind: 'resource', report: sheet.report, resource });
+      this.#meaning(node, { kind: 'resource', report: owner.report, resource });
     if (resource.consumers !== undefined) {
-      const queue = heldBy[0] as string;
-      const servers = this.#servers.get(queue) ?? [];
-      if (servers.length === 0 && resource.consumers > 0) return lock(this.#addUnlinked(queue));
+      const key = heldBy[0] as string;
+      const servers = this.#servers.get(key) ?? [];
+      if (servers.length === 0 && resource.consumers > 0) return lock(this.#addUnlinked(key));
       // A consumer that the broker knows and no agent does can move.
       const need = servers.length === resource.consumers ? 1 : 0;
       const slots = servers.map((server) => this.#demand(server, 1));
@@ -253,18 +256,18 @@ export class ReportGraph {
       const claim = this.#claims.get(key);
       if (!claim) return undefined;
       const { hold } = claim;
-      const meaning: Node = { kind: 'hold', report: claim.sheet.report, resource, hold };
+      const meaning: Node = { kind: 'hold', report: claim.owner.report, resource, hold };
       return getOrCreate(this.#claimedHolds, `${resource.id} ${hold.id}`, () =>
-        this.#meaning(this.#addHold(claim.sheet, hold), meaning),
+        this.#meaning(this.#addHold(claim.owner, hold), meaning),
       );
     });
     return lock(this.#addThreshold(heldBy.length, holders));
   }
 
-  #addHold(sheet: ReportNodes, hold: HoldEntry): number {
-    const holder = sheet.nodeOf(hold.task);
+  #addHold(owner: ReportNodes, hold: HoldEntry): number {
+    const holder = owner.nodeOf(hold.task);
     const node = this.#add(holder !== undefined && hold.pinned ? 1 : 0, hold.dirty);
-    if (holder !== undefined) this.graph.addEdge(node, holder);
+    if (holder !== undefined) this.addEdge(node, holder);
     return node;
   }
 }

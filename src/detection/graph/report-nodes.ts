@@ -1,9 +1,9 @@
 import type { ResourceEntry } from '../../protocol/entries.js';
 import type { Report } from '../../protocol/messages.js';
 
-/** One agent's report. An id names an entry of the same report, so each is searched by itself. */
+/** The nodes of one agent's report. An id always names an entry of the same report. */
 export class ReportNodes {
-  /** Its tasks' nodes, by id. Dropped when it is drawn, and made again for the few that are asked later. */
+  /** Its tasks' nodes, by id. It is dropped once the report is in the graph, and rebuilt on demand. */
   byId: Map<string, number> | undefined = undefined;
 
   constructor(
@@ -22,7 +22,7 @@ export class ReportNodes {
   }
 }
 
-/** A resource, with the nodes drawn for it so far. */
+/** A resource, with the nodes that have been added for it so far. */
 export class ResourceNodes {
   /** Its first demand. Those of other weights are in `others`. */
   demand = -1;
@@ -32,7 +32,7 @@ export class ResourceNodes {
   firstHold = -1;
 
   constructor(
-    public sheet: ReportNodes,
+    public owner: ReportNodes,
     public resource: ResourceEntry,
     readonly at: number,
   ) {}

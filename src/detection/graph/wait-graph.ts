@@ -1,10 +1,10 @@
 import { Arena } from './arena.js';
 
 const INITIAL_ROOM = 8;
-/** A node's part is complete, or it has an edge to a complete part, or one within its own. */
+/** Marks for `cores`: the node's part is finished, it has an edge out of its part, or one within. */
 const [CLOSED, LEAVES, LOOPS] = [1, 2, 4];
 
-/** Several times as quick as `Array.from`, which goes through an iterator. */
+/** Copies a column several times as quickly as `Array.from`, which goes through an iterator. */
 function listOf(column: Int32Array): number[] {
   const list = new Array<number>(column.length);
   for (let index = 0; index < column.length; index++) list[index] = column[index] as number;
@@ -126,7 +126,16 @@ export class WaitGraph {
     return found.reverse();
   }
 
-  /** The nodes, of `within` or of all, that wait, directly or not, on one of `targets`; and those targets. */
+  /** The sources, and what they wait for, directly or not, along the edges that `follows` accepts. */
+  ahead(sources: number[], follows?: (from: number, to: number) => unknown): number[] {
+    const found = new Set(sources);
+    for (const node of found)
+      for (const next of this.successors(node))
+        if (!follows || follows(node, next)) found.add(next);
+    return [...found];
+  }
+
+  /** The targets, and the nodes that wait for them, directly or not. `within` limits the search. */
   behind(targets: Iterable<number>, within?: Uint8Array): Set<number> {
     const found = new Set(targets);
     for (const node of found) {

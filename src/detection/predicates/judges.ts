@@ -41,7 +41,7 @@ export function among(
   return ({ service }) => services?.includes(service) ?? true;
 }
 
-/** A part that speaks of every agent needs them all. Silence is never an answer. */
+/** Lists the agents that are missing from `heard`. A part about every agent needs them all. */
 export function absentees(
   roster: Roster,
   services: readonly string[] | undefined,
@@ -61,7 +61,7 @@ export function absentees(
   ];
 }
 
-/** Sent equals received, for each channel. It holds only of tallies that stood still together. */
+/** Lists the channels whose sends and receipts differ. The tallies must be from one instant. */
 export function imbalances(roster: Roster, tallies: readonly Tally[]): string[] {
   const lost = roster.orphans(COUNTED_ADDRESS);
   return [
@@ -103,7 +103,7 @@ export class VariablesJudge implements Judge<VariablesAnswer> {
         reasons: unready.map(({ service }) => `the variables of ${service} have not settled`),
       };
     }
-    // Else `every` would hold of a system that has yet to create its variables.
+    // Otherwise a test with `every` would hold of a system that has yet to create its variables.
     if (usable.length === 0) return { reasons: ['no agent has settled values for the variables'] };
     const witness = usable.map(({ service, instance, answer }) => ({
       service,
@@ -125,7 +125,7 @@ export function holds<T>(test: (state: T) => boolean, state: T): boolean {
   }
   if (typeof result === 'boolean') return result;
   const thenable = result as PromiseLike<unknown> | undefined;
-  // It is refused either way, and must not also crash the process.
+  // A promise is refused below. Its rejection must not also crash the process.
   if (typeof thenable?.then === 'function') thenable.then(undefined, () => undefined);
   throw new TypeError(`expected the predicate to return true or false, got ${typeof result}`);
 }

@@ -85,13 +85,9 @@ export class PredicateWatch implements Watch {
         again ||= judgement.again === true;
         const ruling = second
           .filter(among(judge.condition.services))
-          .filter(({ answer }) => answer.ruledOut);
+          .flatMap(({ instance, answer }) => (answer.ruledOut ? instance : []));
         const provableInPart = part.kind === 'locally-stable' && part.partial;
-        if (ruling.length > 0 && !provableInPart)
-          blockers.set(
-            part,
-            ruling.map((h) => h.instance),
-          );
+        if (ruling.length > 0 && !provableInPart) blockers.set(part, ruling);
       });
     } catch (error) {
       this.listener.failed(error as Error);
@@ -105,7 +101,7 @@ export class PredicateWatch implements Watch {
       this.#blockers = new Set([...blockers.values()].flat());
     }
     this.listener.progress([...reasons]);
-    return { again, recheckInMs: recheckInMs < Infinity ? recheckInMs : undefined };
+    return { again, recheckInMs };
   }
 
   #latch(part: Part, witness: InstanceState[]): void {

@@ -9,7 +9,7 @@ import type { Roster } from '../waves/roster.js';
 import { absentees, among, type Heard, imbalances, type Judge, type Judgement } from './judges.js';
 import type { Terminated } from './predicate.js';
 
-/** Keeps the account of what is busy fresh. Agents say so themselves when they fall idle. */
+/** This only refreshes the reasons. An agent asks for an evaluation itself when it falls idle. */
 const BUSY_RECHECK_MS = 500;
 /** A broker tells no agent when a message expires or a stranger takes it. */
 const BROKER_RECHECK_MS = 100;

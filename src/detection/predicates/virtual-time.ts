@@ -5,10 +5,10 @@ import { absentees, among, type Heard, imbalances, type Judge, type Judgement } 
 import type { VirtualTime } from './predicate.js';
 import { queueReasons } from './termination.js';
 
-/** A flag that went down and up again between two reviews leaves its agent nothing to announce. */
+/** A clock that went back and forward again between two looks makes its agent request nothing. */
 const RECHECK_MS = 250;
 
-/** All of an answer that must hold still. Messages for a later time may come and go meanwhile. */
+/** The part of an answer that must not change. Messages for a later time may come and go. */
 function stateOf({ past, tallies, floor, open, ended, unstamped, queues }: TimeAnswer): string {
   const watched = queues?.map(({ key, consumers }) => [key, consumers]);
   return JSON.stringify([past, tallies, floor, open, ended, unstamped, watched]);
@@ -61,15 +61,15 @@ export class TimeJudge implements Judge<TimeAnswer> {
       return settled || open.length > 0 ? open : `${service} has not settled`;
     });
     if (!second.some(({ answer }) => answer.past)) reasons.push(`no "${clock}" is past ${past}`);
-    // A broker's word is better than counts, which a retry, a purge or an expiry would spoil for good.
-    // It does not show its messages' times, and any of them may have been lost, so it must hold none.
+    // The broker is trusted over our counts, which a retry, a purge or an expiry would spoil for good.
+    // It does not show the times of its messages, so its queue must be empty.
     const queues = second.flatMap(({ answer }) => answer.queues ?? []);
     const brokered = new Set(queues.map(({ channel }) => channel));
     reasons.push(
       ...this.#stampedReasons(second, brokered),
       ...this.#unstampedReasons(before, second, all, brokered),
     );
-    // A broker is not asked by an agent whose own clock says no.
+    // An agent whose clock is not yet past the time does not ask its broker.
     if (!second.some(({ answer }) => answer.ruledOut))
       reasons.push(...queueReasons(this.roster, services, all));
     if (reasons.length > 0 || queues.length === 0) return { reasons, recheckInMs: RECHECK_MS };

@@ -1,20 +1,21 @@
 import type { Query, Report } from '../../protocol/messages.js';
 import type { Cancel, Clock } from '../../util/clock.js';
+import { TokenBucket } from '../../util/token-bucket.js';
 import type { WavePlan, WaveResult, Waves } from './waves.js';
 
 export interface Outcome {
   /** This evaluation found a lead that only another can follow. */
   again?: boolean;
-  /** Evaluate after this long, even if nobody asks. */
-  recheckInMs?: number | undefined;
+  /** Evaluate after this long, even if nobody asks. Infinity, the default, means never. */
+  recheckInMs?: number;
   /** Something was found, so the evaluations were worth their cost. */
   fruitful?: boolean;
 }
 
-/** Plans small waves, each from the reports of the one before, and ends with a better first query. */
+/** Yields small waves, each planned from the last one's reports, and returns a better first query. */
 export type Scout = Iterator<Pick<WavePlan, 'query' | 'targets'>, Query, Report[]>;
 
-/** A predicate, as an evaluation sees it: two waves, the second starting after the first has ended. */
+/** What an evaluation looks for. It plans both waves, and draws the conclusion from the second. */
 export interface Watch {
   first(requesters: ReadonlySet<string>): Omit<WavePlan, 'watch' | 'follows'>;
   scout?(): Scout | undefined;
@@ -32,8 +33,8 @@ export type Algorithm = 'basic' | 'bounded';
 const BASIC_PAUSE_MS = 10;
 const RETRY_MS = 1000;
 /**
- * Over a fleet, an evaluation for each join would leave no time to accept the agents that are joining.
- * So joins share one after a rest, and the pace is no faster than that rest either.
+ * With this many agents, evaluating at each join would leave no time to accept the next. So the
+ * evaluator rests after each evaluation, and the joins during a rest share the next one.
  */
 const FLEET = 100;
 const REST_MS_PER_AGENT = 0.25;
@@ -42,7 +43,7 @@ const PACE_BURST = 20;
 /** Leads are followed at once, up to this many in a row. Each is two calls further down a chain. */
 const LEADS_MAX = 32;
 
-/** The root's half of locally stable predicate detection (Atreya et al.), for one watch. */
+/** Runs one watch's evaluations: the initiator's half of the algorithm of Atreya et al. */
 export class Evaluator {
   evaluations = 0;
   #serving = false;
@@ -50,8 +51,7 @@ export class Evaluator {
   #closed = false;
   #requesters = new Set<string>();
   #callbacks: (() => void)[] = [];
-  #credit = PACE_BURST;
-  #creditAt: number;
+  readonly #pace: TokenBucket;
   #restMs = 0;
   #restUntil = 0;
   #deferred = false;
@@ -66,7 +66,7 @@ export class Evaluator {
     private readonly algorithm: Algorithm,
     private readonly paceMs: number,
   ) {
-    this.#creditAt = clock.now();
+    this.#pace = new TokenBucket(() => clock.now(), paceMs, PACE_BURST);
   }
 
   /** A request is satisfied only by an evaluation that starts after it. */
@@ -77,7 +77,7 @@ export class Evaluator {
     if (!this.#serving) this.#startPaced();
   }
 
-  /** For a change of membership. Any evaluation that starts sooner serves it too. */
+  /** Requests an evaluation after a join or departure. One that starts sooner serves it too. */
   requestAfterRest(requesters: Iterable<string> = []): void {
     for (const instance of requesters) this.#requesters.add(instance);
     if (this.#deferred || this.#closed) return;
@@ -111,12 +111,9 @@ export class Evaluator {
   }
 
   #startPaced(): void {
-    const now = this.clock.now();
-    this.#credit = Math.min(PACE_BURST, this.#credit + (now - this.#creditAt) / this.paceMs);
-    this.#creditAt = now;
-    this.#credit -= 1;
-    const delayMs = -this.#credit * this.paceMs;
-    this.#credit -= Math.max(0, this.#restMs / this.paceMs - 1);
+    const delayMs = this.#pace.borrow();
+    // Where a rest is longer than `paceMs`, it sets the pace.
+    this.#pace.borrow(Math.max(0, this.#restMs / this.paceMs - 1));
     if (delayMs > 0) this.#startAfter(delayMs);
     else this.#start();
   }
@@ -169,7 +166,7 @@ export class Evaluator {
     });
   }
 
-  /** An evaluation that throws is tried again later. Left as serving, it would be the last one. */
+  /** Schedules a retry if the step throws. Otherwise no evaluation would ever start again. */
   #step<T>(step: () => T): T {
     try {
       return step();
@@ -183,7 +180,8 @@ export class Evaluator {
   #conclude(first: WaveResult, second: WaveResult, leads: number, due: number): void {
     if (this.#closed) return;
     const outcome = this.#step(() => this.watch.conclude(second.reports));
-    if (outcome.fruitful) this.#credit = PACE_BURST;
+    const { fruitful, recheckInMs = Infinity } = outcome;
+    if (fruitful) this.#pace.fill();
     const again = outcome.again || !first.complete || !second.complete;
     if (again && leads < LEADS_MAX) {
       this.#start(leads + 1, due);
@@ -199,7 +197,7 @@ export class Evaluator {
     if (this.#callbacks.length > 0) this.#start();
     else if (this.#pending) this.#startPaced();
     else if (this.algorithm === 'basic') this.#startAfter(BASIC_PAUSE_MS);
-    else if (outcome.recheckInMs !== undefined) this.#startAfter(outcome.recheckInMs);
+    else if (recheckInMs < Infinity) this.#startAfter(recheckInMs);
     for (const callback of callbacks) callback();
   }
 }

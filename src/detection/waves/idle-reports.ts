@@ -1,7 +1,7 @@
 import type { WaitsReading } from '../../protocol/entries.js';
 import type { Report } from '../../protocol/messages.js';
 
-/** It has no part in any wait graph. */
+/** Whether the reading adds nothing to a wait graph. */
 export function saysNothing(waits: WaitsReading): boolean {
   const { tasks, resources, claims, callers, unfinished } = waits;
   return (
@@ -9,7 +9,7 @@ export function saysNothing(waits: WaitsReading): boolean {
   );
 }
 
-/** For two reports of one agent that say nothing: whether either can stand for the other. */
+/** Whether two empty reports of one agent are interchangeable. */
 export function sameSettings({ waits: a }: Report, { waits: b }: Report): boolean {
   return (
     a?.suspectAfterMs === b?.suspectAfterMs &&

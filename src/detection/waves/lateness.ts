@@ -4,7 +4,7 @@ import type { Member } from './roster.js';
 
 /** How long a late answer is remembered. */
 const MEMORY_MS = 60_000;
-/** In wave timeouts. It bounds what one slow agent can cost the rest. */
+/** The most extra time, in wave timeouts. It bounds what one slow agent can cost the rest. */
 const SLACK_MAX = 10;
 const EXPIRED_MAX = 256;
 

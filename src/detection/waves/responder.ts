@@ -32,7 +32,7 @@ interface WatchState {
   status: 'idle' | 'asked' | 'serving';
   pending: boolean;
   latestWave: number;
-  /** The latest first wave and the version it read: this watch's dirty bits, in two numbers. */
+  /** The latest first wave, and the version that it read. Entries changed since then are dirty. */
   mark?: { wave: number; version: number };
 }
 
@@ -42,14 +42,14 @@ interface Gathering {
   reports: Report[];
 }
 
-/** Gatherings outlive their wave only when a child has died. */
+/** The most tree waves to keep waiting for their children. They pile up only if a child has died. */
 const GATHERINGS_MAX = 256;
 
 /** Fewer tasks and resources than this are not worth measuring. */
 const SMALL_READING = 500;
 const ENVELOPE_BYTES = 1024;
 
-/** A report that would cost the connection is left out, so its agent counts as unknown. */
+/** Whether the report fits in a message. If not, it is left out and its agent counts as unknown. */
 function fits(report: Report): boolean {
   const { waits, answers } = report;
   const entries = waits ? waits.tasks.length + waits.resources.length + waits.claims.length : 0;
@@ -70,8 +70,8 @@ export class Responder {
   ) {}
 
   /**
-   * Requests go straight to the initiator, whatever the topology. The bound of one for each agent
-   * and evaluation is the same, and a dead parent cannot swallow one.
+   * Asks for an evaluation, or notes that another is needed after the one under way. The request goes
+   * straight to the initiator, whatever the topology, so a dead parent cannot swallow it.
    */
   relevant(watch: string = DEADLOCK_WATCH): void {
     const state = this.#state(watch);
@@ -101,7 +101,7 @@ export class Responder {
 
   #wave(from: string | undefined, wave: Wave): void {
     const state = this.#state(wave.watch);
-    // It was overtaken, so its initiator has given up on it.
+    // A later wave has overtaken this one, so the initiator has given up on it.
     if (wave.id <= state.latestWave) return;
     state.latestWave = wave.id;
     // A snapshot that was given up in mid-wave leaves its state behind.

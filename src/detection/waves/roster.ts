@@ -28,7 +28,7 @@ export const REJOIN_MS = 3000;
 const SILENT_EXPECTED_MS = 60 * 60_000;
 const VANISHED_MAX = 10_000;
 
-/** The agents that an initiator knows, and what those that have gone left in doubt. */
+/** The agents that an initiator knows, and what those that have gone left unaccounted for. */
 export class Roster {
   readonly members = new Map<string, Member>();
   /** The final counts of agents that said goodbye, by channel. */
@@ -47,7 +47,7 @@ export class Roster {
     this.#startedAt = clock.now();
   }
 
-  /** A new coordinator cannot tell an empty system from one whose agents are about to dial again. */
+  /** Whether all agents have had time to join. At first, some may be about to dial again. */
   get settled(): boolean {
     return (
       (this.#metNewcomer && !this.#metVeteran) || this.clock.now() - this.#startedAt >= REJOIN_MS
@@ -74,7 +74,7 @@ export class Roster {
     member.addresses = addresses;
     for (const address of addresses)
       getOrCreate(this.#claimants, address, () => new Set()).add(member.instance);
-    // A queue that has a watcher again is no longer in doubt.
+    // A broker queue that has a watcher again is no longer an orphan.
     const queues = new Set(addresses.filter((address) => address.startsWith(QUEUE_ADDRESS)));
     if (queues.size === 0) return;
     for (const gone of this.#vanished.values()) {

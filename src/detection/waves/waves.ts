@@ -29,16 +29,12 @@ export interface WaveResult {
   complete: boolean;
 }
 
-interface Running {
+interface Running extends Omit<WaveResult, 'complete'> {
   plan: WavePlan;
   topology: Topology;
-  startedAt: number;
-  /** Whether each agent that was asked has yet to answer, and how many have. */
+  /** For each agent that was asked, whether it has yet to answer. `outstanding` counts those. */
   asked: Map<string, boolean>;
   outstanding: number;
-  reports: Report[];
-  askedAt: number;
-  heardAt: Map<string, number>;
   cancelDeadline: Cancel;
   done: (result: WaveResult) => void;
 }
@@ -68,7 +64,7 @@ export class Waves {
   readonly #running = new Map<number, Running>();
   readonly #lateness: Lateness;
   #lastId = 0;
-  /** A tree or ring wave was lost. Only a star can tell at whom, so stars run until one has ended. */
+  /** A tree or ring wave was lost. Waves are stars until one has shown which agent is silent. */
   #routeBroken = false;
 
   constructor(
@@ -89,19 +85,19 @@ export class Waves {
     const timeoutMs =
       (waveTimeoutMs + (plan.patienceMs ?? 0)) * (topology === 'ring' ? targets.length : 1);
     const running: Running = {
+      id,
       plan,
       topology,
-      startedAt: clock.now(),
       asked: new Map(),
       outstanding: 0,
       reports: [],
-      cancelDeadline: clock.after(targets.length > 0 ? timeoutMs : 0, () => this.#overdue(id)),
+      cancelDeadline: clock.after(targets.length > 0 ? timeoutMs : 0, () => this.#overdue(running)),
       askedAt: clock.now(),
       heardAt: new Map(),
       done,
     };
     this.#running.set(id, running);
-    this.#ask(id, running, targets);
+    this.#ask(running, targets);
   }
 
   receive({ id, reports }: Reply): void {
@@ -116,21 +112,18 @@ export class Waves {
       running.reports.push(this.#interned(report));
       if (report.slice) running.heardAt.set(report.instance, this.options.clock.now());
       if (!running.plan.discover) continue;
-      const found = new Set(running.plan.discover(report));
-      this.#ask(
-        id,
-        running,
-        [...found].filter((instance) => !running.asked.has(instance)),
-      );
+      const found = [...new Set(running.plan.discover(report))];
+      const unasked = found.filter((instance) => !running.asked.has(instance));
+      this.#ask(running, unasked);
     }
-    if (running.outstanding === 0) this.#finish(id, running);
+    if (running.outstanding === 0) this.#finish(running);
   }
 
   left(instance: string): void {
-    for (const [id, running] of [...this.#running]) {
+    for (const running of [...this.#running.values()]) {
       if (!tickOff(running, instance)) continue;
       // Whatever was routed through it is lost as well.
-      if (running.outstanding === 0 || running.topology !== 'star') this.#finish(id, running);
+      if (running.outstanding === 0 || running.topology !== 'star') this.#finish(running);
     }
   }
 
@@ -139,17 +132,17 @@ export class Waves {
     this.#running.clear();
   }
 
-  #ask(id: number, running: Running, instances: readonly string[]): void {
+  #ask(running: Running, instances: readonly string[]): void {
     for (const instance of instances) {
       if (!running.asked.get(instance)) running.outstanding += 1;
       running.asked.set(instance, true);
     }
     const { watch, follows, query } = running.plan;
-    const wave: Wave = { type: 'wave', id, watch, follows, query };
+    const wave: Wave = { type: 'wave', id: running.id, watch, follows, query };
     for (const [to, hop] of hops(running.topology, instances, wave)) this.options.send(to, hop);
   }
 
-  /** Most agents say the same nothing to every wave. Keeping each copy would keep the collector busy. */
+  /** Reuses an agent's last empty report. Keeping every copy would keep the garbage collector busy. */
   #interned(report: Report): Report {
     const member =
       report.waits && saysNothing(report.waits) && this.roster.members.get(report.instance);
@@ -158,34 +151,32 @@ export class Waves {
     return member.idle;
   }
 
-  #overdue(id: number): void {
-    const running = this.#running.get(id) as Running;
+  #overdue(running: Running): void {
     let slackMs = 0;
     for (const instance of unansweredIn(running))
       slackMs = Math.max(slackMs, this.#lateness.slackMs(this.roster.members.get(instance)));
-    if (slackMs === 0) this.#expire(id, running);
-    else
-      running.cancelDeadline = this.options.clock.after(slackMs, () => this.#expire(id, running));
+    if (slackMs === 0) this.#expire(running);
+    else running.cancelDeadline = this.options.clock.after(slackMs, () => this.#expire(running));
   }
 
-  #expire(id: number, running: Running): void {
+  #expire(running: Running): void {
     if (running.topology === 'star') {
-      this.#lateness.expired(id, running.startedAt);
+      this.#lateness.expired(running.id, running.askedAt);
       for (const instance of unansweredIn(running)) {
         const member = this.roster.members.get(instance);
         if (member) member.silent = true;
       }
     } else if (running.outstanding > 0) this.#routeBroken = true;
-    this.#finish(id, running);
+    this.#finish(running);
   }
 
-  #finish(id: number, running: Running): void {
+  #finish(running: Running): void {
+    const { id, reports, asked, askedAt, heardAt } = running;
     running.cancelDeadline();
     this.#running.delete(id);
     // A second wave asks only those who answered the first, so like a scout it proves nothing about the rest.
     if (running.topology === 'star' && running.plan.follows === undefined && !running.plan.scouting)
       this.#routeBroken = false;
-    const { reports, asked, askedAt, heardAt } = running;
     running.done({ id, reports, askedAt, heardAt, complete: reports.length === asked.size });
   }
 }
