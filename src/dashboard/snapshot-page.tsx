@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
 import type { InstanceState, Missing, Snapshot } from '../protocol/snapshot.js';
+import { missingText } from '../report/rows.js';
 import { plain } from '../report/terminal.js';
 import type { Requested } from './api.js';
 import { SnapshotDiagram } from './snapshot-diagram.js';
@@ -15,8 +16,8 @@ export function Gaps({ missing, of }: { missing: Missing[]; of: string }): VNode
     <div class="card edged warn">
       <h2>Missing, so this {of} cannot be relied on</h2>
       <ul>
-        {missing.map(({ kind, name, reason }) => (
-          <li key={name + reason}>{plain(`${kind} ${name}: ${reason}`)}</li>
+        {missing.map((gap) => (
+          <li key={gap.name + gap.reason}>{plain(missingText(gap))}</li>
         ))}
       </ul>
     </div>

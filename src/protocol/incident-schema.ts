@@ -14,6 +14,8 @@ import {
 } from './schema-parts.js';
 import { telemetry, trace } from './telemetry-schemas.js';
 
+const identity = { id, service: text, instance: id, name: text };
+
 export const incidentSchema: Schema<Incident> = v.object({
   format: v.literal(1),
   id,
@@ -22,10 +24,7 @@ export const incidentSchema: Schema<Incident> = v.object({
   services: v.array(text),
   resources: v.array(
     v.object({
-      id,
-      service: text,
-      instance: id,
-      name: text,
+      ...identity,
       kind: text,
       capacity: amount,
       held: amount,
@@ -37,10 +36,7 @@ export const incidentSchema: Schema<Incident> = v.object({
   ),
   tasks: v.array(
     v.object({
-      id,
-      service: text,
-      instance: id,
-      name: text,
+      ...identity,
       kind: taskKind,
       ended: v.optional(flag),
       trace,

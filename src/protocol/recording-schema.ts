@@ -1,7 +1,7 @@
 import * as v from 'valibot';
 import type { Recording } from './recording.js';
-import { amount, count, finite, id, json, type Schema, text } from './schema-parts.js';
-import { missing, variables } from './slice-schemas.js';
+import { amount, count, finite, id, type Schema, text } from './schema-parts.js';
+import { messageFields, missing, variables } from './slice-schemas.js';
 
 const interval = v.pipe(
   v.tuple([finite, finite]),
@@ -24,15 +24,6 @@ export const recordingSchema: Schema<Recording> = v.object({
       events: v.array(v.object({ time: interval, set: v.optional(variables) })),
     }),
   ),
-  messages: v.array(
-    v.object({
-      kind: v.picklist(['request', 'response', 'message']),
-      channel: text,
-      name: text,
-      payload: v.optional(json),
-      sent: place,
-      received: place,
-    }),
-  ),
+  messages: v.array(v.object({ ...messageFields, sent: place, received: place })),
   missing,
 });

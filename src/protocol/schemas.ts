@@ -24,8 +24,8 @@ import { nominations, signals, trace } from './telemetry-schemas.js';
 
 export { incidentSchema };
 
-const capabilities = v.optional(v.pipe(ids, v.maxLength(LIMITS.addresses)));
 const addresses = v.pipe(ids, v.maxLength(LIMITS.addresses));
+const capabilities = v.optional(addresses);
 
 const hold = v.object({
   id,
@@ -109,7 +109,8 @@ const queueEntries = v.array(
   }),
 );
 
-const tallies = v.array(v.object({ channel: text, sent: count, received: count }));
+const tally = { channel: text, sent: count, received: count };
+const tallies = v.array(v.object(tally));
 
 const condition: Schema<Condition> = v.variant('kind', [
   v.object({
@@ -145,9 +146,7 @@ const answer: Schema<Answer> = v.variant('kind', [
     floor: v.optional(finite),
     open: v.optional(v.array(text)),
     ended: v.optional(count),
-    unstamped: v.optional(
-      v.array(v.object({ channel: text, sent: count, received: count, queued: flag })),
-    ),
+    unstamped: v.optional(v.array(v.object({ ...tally, queued: flag }))),
     queues: v.optional(queueEntries),
   }),
 ]);

@@ -3,8 +3,16 @@ import { amount, count, finite, flag, id, ids, json, type Schema, text } from '.
 import type { SliceQuery, SliceReading } from './slices.js';
 import type { Snapshot, SnapshotSettings } from './snapshot.js';
 
+const moment = { turn: count, at: amount };
 const captured = v.optional(v.object({ value: v.optional(json) }));
 export const variables = v.record(text, json);
+
+export const messageFields = {
+  kind: v.picklist(['request', 'response', 'message']),
+  channel: text,
+  name: text,
+  payload: v.optional(json),
+};
 
 export const sliceQuery: Schema<SliceQuery> = v.variant('phase', [
   v.object({ phase: v.literal('start'), limitMs: amount }),
@@ -27,13 +35,8 @@ export const sliceReading: Schema<SliceReading> = v.object({
   captures: flag,
   events: v.array(
     v.variant('type', [
-      v.object({ type: v.literal('set'), turn: count, at: amount, name: text, value: json }),
-      v.object({
-        type: v.picklist(['send', 'receive', 'fail']),
-        turn: count,
-        at: amount,
-        note: count,
-      }),
+      v.object({ type: v.literal('set'), ...moment, name: text, value: json }),
+      v.object({ type: v.picklist(['send', 'receive', 'fail']), ...moment, note: count }),
     ]),
   ),
   notes: v.array(
@@ -108,10 +111,7 @@ export const snapshotSchema: Schema<Snapshot> = v.object({
     v.object({
       from: v.nullable(text),
       to: v.nullable(text),
-      kind: v.picklist(['request', 'response', 'message']),
-      channel: text,
-      name: text,
-      payload: v.optional(json),
+      ...messageFields,
       time: v.optional(finite),
     }),
   ),

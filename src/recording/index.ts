@@ -215,19 +215,13 @@ export function instantaneously<V = Record<string, Json>>(
   options: SearchOptions = {},
 ): Finding {
   new Arguments('instantaneously').options(options, ['variables', 'budget']);
-  return ask(
-    'instantaneously',
-    recording,
-    predicate,
-    options,
-    'clocks',
-    ({ states, test, yes }) => {
-      const point = searchInstant(states, test);
-      if (!point) return { verdict: 'no' };
-      const cut = point.map((index, instance) => states[instance]?.[index]?.from as number);
-      return yes(point, cut);
-    },
-  );
+  return ask('instantaneously', recording, predicate, options, 'clocks', (search) => {
+    const { states, test, yes } = search;
+    const point = searchInstant(states, test);
+    if (!point) return { verdict: 'no' };
+    const cut = point.map((index, instance) => states[instance]?.[index]?.from as number);
+    return yes(point, cut);
+  });
 }
 
 /**

@@ -23,32 +23,28 @@ function isPending(cut: Cut, call: End): boolean {
 
 /** The request and response of a call, given where its handler received the one and sent the other. */
 function exchange(call: End, serve: Omit<End, 'note'> & Partial<End>): [Message, Message] {
-  const { channel, name } = call.note;
   // A response has the time of its request.
   const time = call.note.time ?? serve.note?.time;
+  const both = { channel: call.note.channel, name: call.note.name, time };
   return [
     {
       kind: 'request',
-      channel,
-      name,
+      ...both,
       from: call.agent,
       sentAt: call.sentAt,
       to: serve.agent,
       receivedAt: serve.receivedAt,
       payload: payloadOf(serve.note?.payload, call.note.payload),
-      time,
     },
     {
       kind: 'response',
-      channel,
-      name,
+      ...both,
       from: serve.agent,
       sentAt: serve.sentAt,
       to: call.agent,
       receivedAt: call.receivedAt,
       lost: call.failedAt === NEVER ? undefined : { agent: call.agent, at: call.failedAt },
       payload: payloadOf(serve.note?.reply, call.note.reply),
-      time,
     },
   ];
 }
@@ -142,7 +138,7 @@ export class CallMatcher {
     }
   }
 
-  /** A request from outside is a local event, unless it may be a stray call's. */
+  /** A request from outside is a local event, but it is a gap if it looks like an unmatched call. */
   #lookAlikes(serves: End[]): void {
     const byHash = groupBy(serves, ({ note }) => note.hash);
     for (const serve of serves) {

@@ -72,7 +72,7 @@ export class LaneMatcher {
       senders.length <= 1 && receivers.length <= 1 && (receivers[0]?.consumers ?? 0) <= 1;
     if (!single || !this.counts.every(({ ordered }) => ordered)) return undefined;
     const [sender, receiver] = [senders[0], receivers[0]];
-    // An end that came late may have had a predecessor, whose messages only the other end has counted.
+    // A side that began late may have replaced another, whose messages only the other side counted.
     const isLate = (end?: Lane, other?: Lane): boolean =>
       end?.brokered === true && (other?.firstAt ?? NEVER) < (end.since ?? 0);
     return isLate(sender, receiver) || isLate(receiver, sender) ? undefined : { sender, receiver };
@@ -196,7 +196,7 @@ export class LaneMatcher {
       const reason = `${sentBefore - received} or more of its messages were not delivered in time`;
       this.#gap(reason, 'transit', { passing: unopened });
     }
-    // Beyond `sent` a receipt matters only in slice A, and only without slice B.
+    // A receipt beyond the last known send matters only in slice A of a two-phase snapshot.
     for (let k = Math.min(sentBefore, receivedBefore) + 1; k <= Math.max(sent, receivedInA); k++) {
       if (k > received && k <= sentBefore) {
         // Neither end has a note of these.

@@ -109,7 +109,7 @@ export function explainedQueues(graph: ReportGraph, open: readonly Incident[]): 
   const explained: ExplainedQueue[] = [];
   for (const { id: cause, resources } of causes) {
     const own = resources.flatMap(({ id }) => queues.get(id) ?? []);
-    for (const queue of graph.behind(own.flatMap((queue) => graph.demandsOn(queue)))) {
+    for (const queue of graph.behind(graph.demandsOn(own))) {
       if (stalled.delete(queue))
         explained.push({ queue, resource: graph.resourceAt(queue).resource.id, cause });
     }
@@ -187,14 +187,11 @@ export function findStandstills(
   }
   let stalls = graph.queues.filter((queue) => untilStall(graph, queue) <= 0);
   if (stalls.length > 0) {
-    const covered = graph.behind(
-      deadlocks
-        .flatMap(({ core }) => core)
-        .concat(leaks.flatMap((queue) => graph.demandsOn(queue))),
-    );
+    const cores = deadlocks.flatMap(({ core }) => core);
+    const covered = graph.behind(cores.concat(graph.demandsOn(leaks)));
     for (const { queue } of explainedQueues(graph, open)) covered.add(queue);
     stalls = stalls.filter((queue) => !covered.has(queue)).slice(0, STANDSTILLS_MAX);
-    const behind = new Map(stalls.map((queue) => [queue, graph.behind(graph.demandsOn(queue))]));
+    const behind = new Map(stalls.map((queue) => [queue, graph.behind(graph.demandsOn([queue]))]));
     const follows = (queue: number, other: number): boolean =>
       Boolean(behind.get(other)?.has(queue) && !behind.get(queue)?.has(other));
     stalls = stalls.filter((queue, _, all) => !all.some((other) => follows(queue, other)));

@@ -46,7 +46,8 @@ export class NodeTable {
     this.#rows = arena.column(Int32Array, Math.max(1, room) * COLUMNS);
   }
 
-  place(node: number, kind: number, report: number, entry: number, part: number): void {
+  /** Notes where in the reports a node's entry is. */
+  locate(node: number, kind: number, report: number, entry: number, part: number): void {
     const row = node * COLUMNS;
     while (row + COLUMNS > this.#rows.length) this.#rows = this.arena.grown(this.#rows);
     this.#rows[row] = report * KINDS + kind;

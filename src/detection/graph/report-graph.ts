@@ -70,10 +70,12 @@ export class ReportGraph extends WaitGraph {
     return [...nodes].map((node) => this.node(node)).filter((n): n is Of<K> => n.kind === kind);
   }
 
-  /** Every demand on the same resource as `queue`, whatever its weight. */
-  demandsOn(queue: number): number[] {
-    const nodes = this.#several.get(queue);
-    return nodes ? [nodes.demand, ...(nodes.others?.values() ?? [])] : [queue];
+  /** Every demand on the resources of these queues, whatever its weight. */
+  demandsOn(queues: number[]): number[] {
+    return queues.flatMap((queue) => {
+      const nodes = this.#several.get(queue);
+      return nodes ? [nodes.demand, ...(nodes.others?.values() ?? [])] : queue;
+    });
   }
 
   task(instance: string, id: string | undefined): TaskEntry | undefined {
@@ -90,7 +92,7 @@ export class ReportGraph extends WaitGraph {
     tasks.forEach((task, at) => {
       // A task moves as soon as any one of its waits does. That is sound for race, any and all.
       const node = this.#add(Math.min(1, task.waits.length), task.dirty);
-      this.#table.place(node, KIND.task, index, at, 0);
+      this.#table.locate(node, KIND.task, index, at, 0);
       if (task.serves !== undefined || task.aliases?.length) this.#handlers.set(task, node);
     });
     resources.forEach((resource, at) => {
@@ -127,7 +129,7 @@ export class ReportGraph extends WaitGraph {
     tasks.forEach((task, at) => {
       task.waits.forEach((wait, part) => {
         const node = this.#addWait(owner, own, task, wait);
-        this.#table.place(node, KIND.wait, owner.index, at, part);
+        this.#table.locate(node, KIND.wait, owner.index, at, part);
         this.addEdge(owner.firstTask + at, node);
       });
     });
@@ -226,11 +228,11 @@ export class ReportGraph extends WaitGraph {
     const { holds } = resource;
     const unheld = resource.capacity - sumOf(holds, (hold) => hold.weight);
     const node = this.#add(weight - unheld, resource.dirty);
-    this.#table.place(node, KIND.resource, owner.index, at, 0);
+    this.#table.locate(node, KIND.resource, owner.index, at, 0);
     if (nodes.firstHold < 0) {
       nodes.firstHold = this.size;
       holds.forEach((hold, part) => {
-        this.#table.place(this.#addHold(owner, hold), KIND.hold, owner.index, at, part);
+        this.#table.locate(this.#addHold(owner, hold), KIND.hold, owner.index, at, part);
       });
     }
     holds.forEach((hold, part) => {
