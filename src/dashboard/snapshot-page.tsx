@@ -1,9 +1,11 @@
 import type { VNode } from 'preact';
 import type { InstanceState, Missing, Snapshot } from '../protocol/snapshot.js';
+import { missingText } from '../report/rows.js';
 import { plain } from '../report/terminal.js';
 import type { Requested } from './api.js';
 import { SnapshotDiagram } from './snapshot-diagram.js';
 import { Table } from './table.js';
+import { Warning } from './warning.js';
 
 function json(value: unknown): VNode {
   return <code class="value">{plain(JSON.stringify(value))}</code>;
@@ -14,21 +16,17 @@ export function Gaps({ missing, of }: { missing: Missing[]; of: string }): VNode
     <div class="card edged warn">
       <h2>Missing, so this {of} cannot be relied on</h2>
       <ul>
-        {missing.map(({ kind, name, reason }) => (
-          <li key={name + reason}>{plain(`${kind} ${name}: ${reason}`)}</li>
+        {missing.map((gap) => (
+          <li key={gap.name + gap.reason}>{plain(missingText(gap))}</li>
         ))}
       </ul>
     </div>
   );
 }
 
-export function Variables({
-  title,
-  instances,
-}: {
-  title: string;
-  instances: InstanceState[];
-}): VNode {
+type VariablesProps = { title: string; instances: InstanceState[] };
+
+export function Variables({ title, instances }: VariablesProps): VNode {
   const variables = instances.flatMap(({ service, instance, variables }) =>
     Object.entries(variables).map(([name, value]) => ({ service, instance, name, value })),
   );
@@ -97,11 +95,7 @@ export function SnapshotPage({ snapshot }: { snapshot: Requested<Snapshot> }): V
           {busy ? 'Taking…' : data && `Taken ${new Date(data.takenAt).toLocaleString()}`}
         </span>
       </div>
-      {error && (
-        <p class="card edged warn" role="alert">
-          {plain(error)}
-        </p>
-      )}
+      <Warning text={error} />
       {data ? (
         <SnapshotContents snapshot={data} />
       ) : (
