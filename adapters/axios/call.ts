@@ -76,7 +76,7 @@ export class AxiosCall extends Call {
   body(): unknown {
     if (this.config) {
       const { data } = this.config;
-      // Bytes may have been reused since.
+      // The application may have reused a buffer since it was sent.
       return typeof data === 'object' && data ? undefined : serialised(data);
     }
     this.laterBody ??= new Promise<void>((resolve) => {

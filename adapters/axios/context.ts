@@ -1,4 +1,5 @@
 /** The parts of axios that its adapter uses, and the way to the object behind an instance. */
+import { patch } from '../../src/util/patch.js';
 
 export interface AxiosConfig {
   method?: unknown;
@@ -44,7 +45,7 @@ export function findContext(instance: AxiosContext): AxiosContext | undefined {
     throw new Error('Not a real request');
   };
   let context: AxiosContext | undefined;
-  const probe: Interceptor = {
+  const decoy: Interceptor = {
     synchronous: true,
     fulfilled: stop,
     rejected(): never {
@@ -52,26 +53,18 @@ export function findContext(instance: AxiosContext): AxiosContext | undefined {
       return stop();
     },
   };
-  const restores = [replaceForEach(request, (visit) => visit(probe)), replaceForEach(response)];
+  const restores = [
+    patch(request, 'forEach', () => (visit) => visit(decoy)),
+    patch(response, 'forEach', () => () => {}),
+  ];
   try {
+    if (restores.includes(undefined)) return undefined;
     instance._request?.({ adapter: stop, signal: AbortSignal.abort() }).then(undefined, () => {});
   } catch {
-    // Some versions throw the probe's error, and others reject with it.
+    // Some versions throw the decoy's error, and others reject with it.
   } finally {
-    for (const restore of restores) restore();
+    for (const restore of restores) restore?.();
   }
   const found = context?.interceptors === instance.interceptors;
   return found && typeof context?._request === 'function' ? context : undefined;
-}
-
-function replaceForEach(
-  manager: InterceptorManager,
-  forEach: InterceptorManager['forEach'] = () => {},
-): () => void {
-  const own = Object.getOwnPropertyDescriptor(manager, 'forEach');
-  manager.forEach = forEach;
-  return () => {
-    if (own) Object.defineProperty(manager, 'forEach', own);
-    else Reflect.deleteProperty(manager, 'forEach');
-  };
 }

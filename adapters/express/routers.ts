@@ -1,6 +1,7 @@
 import type { AdapterKit, Agent, AnyFunction } from '../../src/index.js';
+import { nameLike } from '../../src/util/patch.js';
 import { Arrivals } from '../http/server/arrivals.js';
-import type { Routing } from '../http/server/exchange.js';
+import type { Routing } from '../http/server/identity.js';
 import { runHandler } from '../toolkit/handlers.js';
 
 interface Route {
@@ -38,7 +39,7 @@ export class RouteMatch implements Routing {
 
 type Methods = Record<string, AnyFunction>;
 
-/** The methods by which a layer calls its handler, and the place of `req` among their arguments. */
+/** The methods by which a layer calls its handler, and the index of `req` among their arguments. */
 const LAYER_METHODS = { handleRequest: 0, handleError: 1, handle_request: 0, handle_error: 1 };
 
 function isRouter(value: unknown): value is Router {
@@ -82,8 +83,8 @@ export class Routers {
   }
 
   /**
-   * Patches the copy of Express that `router` came from, and returns whether it could. Its Layer class
-   * is known only by example.
+   * Patches the copy of Express that `router` came from, and returns whether it could. Express does not
+   * export its Layer class, so the router must have a layer already.
    */
   adopt(router: unknown): boolean {
     if (this.#adopted.has(router as object)) return true;
@@ -149,7 +150,7 @@ export class Routers {
     );
   }
 
-  /** It keeps the handler's arity, name and properties. A param handler has no `layer`. */
+  /** The wrapper keeps the handler's arity, name and properties. A param handler has no `layer`. */
   #wrap(
     handler: AnyFunction,
     reqIndex: number,
@@ -172,10 +173,8 @@ export class Routers {
       const stack = route?.stack;
       const isLast = layer !== undefined && stack?.at(-1) === layer;
       const routed = isLast || (layer !== undefined && stack?.includes(layer) === true);
-      const undecided = exchange.handlerStarts(
-        routed,
-        isLast || (layer !== undefined && !takesNext),
-      );
+      const final = isLast || (layer !== undefined && !takesNext);
+      const undecided = exchange.handlerStarts(routed, final);
       try {
         if (dropsPromises) return runHandler(exchange.task, handler, this, args);
         return exchange.task.run(handler, this, args);
@@ -183,9 +182,6 @@ export class Routers {
         exchange.handlerReturned(undecided);
       }
     }
-    return Object.defineProperties(Object.setPrototypeOf(wrapper, handler), {
-      name: { value: handler.name },
-      length: { value: handler.length },
-    });
+    return nameLike(Object.setPrototypeOf(wrapper, handler), handler);
   }
 }

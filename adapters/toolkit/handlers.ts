@@ -9,8 +9,8 @@ interface Fresh {
   children: Fresh[];
   settled: boolean;
   /**
-   * An `await` of anything but a promise makes a child too, of the async function's own promise.
-   * Within a microtask, that child moves while its parent is pending. A true reaction never does.
+   * Whether it handles its parent. Awaiting a plain value also makes a child, of the async function's
+   * own promise, but that child runs within a microtask while its parent is pending. A reaction cannot.
    */
   reaction: boolean;
 }

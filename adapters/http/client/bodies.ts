@@ -1,4 +1,4 @@
-/** What a snapshot's `capture` is given of a call. Null is no body; undefined, one that cannot be had. */
+/** The bodies that a snapshot's `capture` gets. Null means no body, and undefined an unreadable one. */
 
 export const BODY_BYTES_MAX = 64 * 1024;
 
@@ -24,7 +24,7 @@ export function axiosReply(outcome: unknown): unknown {
 }
 
 /**
- * A clone shares its stream's pace and fate with the original, so one is taken only if `isSettled`:
+ * A clone can stall or fail the original's stream, so one is taken only if `isSettled`:
  * the whole body has arrived, and no signal can abort it.
  */
 export function fetchReply(outcome: unknown, isSettled: boolean): unknown {

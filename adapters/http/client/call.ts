@@ -1,10 +1,10 @@
 import { resolve } from 'node:path';
 import type { AdapterKit, AnyFunction, CallOptions, Channel, Wait } from '../../../src/index.js';
 import { contentOf, pathOf } from '../identity/connection.js';
-import { readerOf, SentTime } from '../identity/times.js';
-import { type Destination, type Hop, type HopOwner, labelOf } from './hop.js';
+import { type SentTime, sentTimeOf } from '../identity/times.js';
+import { type Destination, type Hop, type HopOwner, labelOf, type SocketLimit } from './hop.js';
 import { watchWebBody } from './response-body.js';
-import type { SocketLimit, Sockets } from './socket-limit.js';
+import type { Sockets } from './socket-limit.js';
 import { destinationOf, type Target, targetOf } from './target.js';
 
 /** The pending call in whose context this code runs. */
@@ -31,10 +31,10 @@ export abstract class Call implements HopOwner, CallOptions {
   private lastHop: Hop | undefined = undefined;
   private sockets: Sockets | undefined = undefined;
   private result: PromiseLike<unknown> | undefined = undefined;
-  /** A socket opened in this context can lend the context to later requests. */
+  /** After its first request, other requests may inherit this context from the socket it opened. */
   private hasSeenRequest = false;
 
-  /** Names the call until `expect` does. Like the next two, it is asked only by a wave. */
+  /** The target before `expect` gives one. Only a wave calls this, `body` and `reply`. */
   protected abstract intended(): Target | undefined;
   abstract body(): unknown;
   abstract reply(outcome: unknown): unknown;
@@ -44,9 +44,9 @@ export abstract class Call implements HopOwner, CallOptions {
     return this.lastHop?.complete === true;
   }
 
-  /** That of its latest request. */
+  /** The virtual time of its latest request. */
   get time(): number | undefined {
-    return this.sentTime?.value;
+    return this.sentTime?.();
   }
 
   label(): string {
@@ -107,17 +107,16 @@ export abstract class Call implements HopOwner, CallOptions {
 
   /** Considers a request that began in this call's context. True if the call accounts for it. */
   claim(hop: Hop, sockets: Sockets): boolean {
-    const inDoubt = this.hasSeenRequest;
+    const mayBeBorrowed = this.hasSeenRequest;
     this.hasSeenRequest = true;
-    if (!this.expects(hop.destination) || (inDoubt && hop.contextIsBorrowed())) return false;
+    if (!this.expects(hop.destination) || (mayBeBorrowed && hop.contextIsBorrowed())) return false;
     if (this.hop) {
       this.expect(undefined);
       return false;
     }
     this.hop = this.lastHop = hop;
     this.sockets = sockets;
-    const reader = readerOf(this.channel);
-    this.sentTime = reader && new SentTime(reader, hop);
+    this.sentTime = sentTimeOf(this.channel, hop);
     hop.addOwner(this);
     if (sockets.breaks) this.wait.onBreak((error) => this.hop?.abort?.(error));
     this.wait.link(hop);

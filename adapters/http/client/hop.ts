@@ -3,7 +3,6 @@ import { Tag } from '../../toolkit/tag.js';
 import { aliasesOf, type Head, parseHead } from '../identity/aliases.js';
 import { clientKey, pathOf, portAddress, requestKey } from '../identity/connection.js';
 import type { Connection, Ordinals } from './ordinals.js';
-import type { SocketLimit } from './socket-limit.js';
 
 /** Where a request goes, as its transport describes it. */
 export interface Destination {
@@ -21,9 +20,16 @@ export interface Destination {
 /** The text of a request's head, or the `ClientRequest` that has it once it is written. */
 export type SentHead = string | { _header?: string | null };
 
+/** A cap on sockets. Each agent has a resource of its own for it. */
+export interface SocketLimit {
+  /** The host that the sockets lead to, which names the resource. */
+  readonly authority: string;
+  readonly capacity: () => number;
+}
+
 /** A wait that depends on a hop. */
 export interface HopOwner {
-  /** The hop is in line for a socket. */
+  /** The hop is queued for a socket. */
   queued(hop: Hop, limit: SocketLimit): void;
   /** The hop has a connection now. */
   assigned(hop: Hop): void;
@@ -60,21 +66,21 @@ const never = (): boolean => false;
 
 /** One request on the wire. A call that is redirected has several. */
 export class Hop implements Link {
-  /** At most one for each agent. */
+  /** The waits that depend on it: at most one for each agent. */
   owners = NOBODY;
   /** The limits that its socket counts against, once it has one. */
   limits: readonly [SocketLimit, SocketLimit?] | undefined = undefined;
-  /** Stops the request, whether it is in line or in flight. Set only if an agent may break it. */
+  /** Stops the request, whether it is queued or in flight. Set only if an agent may break it. */
   abort: ((error: Error) => void) | undefined = undefined;
-  /** A request that waits for a socket can outlast the watch that it began under. */
+  /** The counter in use when it began. A queued request can outlast that counter. */
   countedBy: Ordinals | undefined = undefined;
   /** Whether the transport cannot tell when the body is read, so that the owner must. */
   hidesBody = false;
   /** Whether all of a hidden body has arrived. */
   complete = false;
-  /** Where its head can be read. undici's request stands in for it until there is a connection. */
+  /** The source of its head. For undici this is a function until the request has a connection. */
   head: SentHead | (() => Head | undefined) | undefined = undefined;
-  /** Its socket, as each agent holds it. They outlast the owners, until the body has been read. */
+  /** Each agent's hold on its socket. The holds outlast the owners, until the body is read. */
   private holds: Hold[] | undefined = undefined;
   private connection: Connection | undefined = undefined;
   private knownAliases: CallAlias[] | undefined = undefined;
@@ -83,11 +89,11 @@ export class Hop implements Link {
 
   constructor(
     readonly destination: Destination,
-    /** Tells whether the present context may be another request's. Costly, so ask only in doubt. */
+    /** Tells whether the present context may be another request's. It is slow, so ask rarely. */
     readonly contextIsBorrowed: () => boolean = never,
   ) {}
 
-  /** Once for each request. */
+  /** Lets `hopOf(request)` find this hop. Call it once for each request. */
   follow(request: object): void {
     new HopTag(request, this);
   }
@@ -102,7 +108,7 @@ export class Hop implements Link {
     return requestKey(endpoints, 'client', this.ordinal);
   }
 
-  /** Undefined while the application can still change it. */
+  /** Undefined while the application can still change the head. */
   readHead(): Head | undefined {
     const { head } = this;
     if (typeof head === 'function') return head();
@@ -110,7 +116,7 @@ export class Hop implements Link {
     return text ? parseHead(text) : undefined;
   }
 
-  /** None until the request can have left, so that no look-alike is taken for its handler. */
+  /** Empty until the request can have left, so that it is not linked to a similar one's handler. */
   aliases(): readonly CallAlias[] {
     if (this.knownAliases) return this.knownAliases;
     const endpoints = this.connection?.endpoints;
@@ -171,7 +177,7 @@ export class Hop implements Link {
     this.settle(location);
   }
 
-  /** Safe to call twice. */
+  /** Tells the owners that they no longer depend on this hop. Safe to call twice. */
   settle(location?: string): void {
     const { owners } = this;
     this.owners = NOBODY;

@@ -1,8 +1,8 @@
 /** Reads the limits of an `http.Agent` off its own lists, so that no subclass can mislead us. */
 import type { Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
-import type { Destination, Hop } from './hop.js';
-import type { SocketLimit } from './socket-limit.js';
+import { getOrCreate } from '../../../src/util/collections.js';
+import type { Destination, Hop, SocketLimit } from './hop.js';
 
 interface Limits {
   total: SocketLimit;
@@ -14,7 +14,7 @@ interface Limits {
 const ORIGINS_KEPT = 256;
 const known = new WeakMap<Agent, Limits>();
 
-function agentOf(request: ClientRequest): Agent | undefined {
+export function agentOf(request: ClientRequest): Agent | undefined {
   return (request as { agent?: Agent }).agent;
 }
 
@@ -23,29 +23,23 @@ export function isCapped(agent: Agent): boolean {
 }
 
 function limitsOf(agent: Agent): Limits {
-  let limits = known.get(agent);
-  if (!limits) {
-    const total = { authority: 'all origins', capacity: (): number => agent.maxTotalSockets };
-    limits = { total, origins: new Map() };
-    known.set(agent, limits);
-  }
-  return limits;
+  return getOrCreate(known, agent, () => ({
+    total: { authority: 'all origins', capacity: () => agent.maxTotalSockets },
+    origins: new Map(),
+  }));
 }
 
 function originLimit(agent: Agent, name: string, authority: string): SocketLimit {
   const { origins } = limitsOf(agent);
-  let limit = origins.get(name);
-  if (!limit) {
+  return getOrCreate(origins, name, () => {
     if (origins.size >= ORIGINS_KEPT) {
       for (const old of origins.keys()) if (!agent.sockets[old]?.length) origins.delete(old);
     }
-    limit = { authority, capacity: () => agent.maxSockets };
-    origins.set(name, limit);
-  }
-  return limit;
+    return { authority, capacity: () => agent.maxSockets };
+  });
 }
 
-/** The limit that holds up a request which a capped `agent` has just been given, if it was put in line. */
+/** If `agent` has just queued the request, returns the limit that the request waits for. */
 export function limitAwaited(
   agent: Agent,
   request: ClientRequest,
@@ -78,13 +72,13 @@ export function limitsHeld(
 
 export function abortRequest(request: ClientRequest, error: Error): void {
   request.destroy(error);
-  // A request in line would emit the error only on getting a socket, which a deadlock never gives it.
-  const lines = (agentOf(request)?.requests ?? {}) as Record<string, unknown[]>;
-  for (const [name, line] of Object.entries(lines)) {
-    const index = line.indexOf(request);
+  // A queued request would emit the error only on getting a socket, which a deadlock never gives it.
+  const queues = (agentOf(request)?.requests ?? {}) as Record<string, unknown[]>;
+  for (const [name, queue] of Object.entries(queues)) {
+    const index = queue.indexOf(request);
     if (index < 0) continue;
-    line.splice(index, 1);
-    if (line.length === 0) delete lines[name];
+    queue.splice(index, 1);
+    if (queue.length === 0) delete queues[name];
     // This is how an agent tells a request that it will get no socket.
     Reflect.apply(request.onSocket, request, [undefined, error]);
   }

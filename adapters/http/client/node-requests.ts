@@ -8,12 +8,14 @@
 
 import { Agent, ClientRequest, type IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
-import { replaceMethod } from '../../toolkit/watch-method.js';
+import type { Hooks } from '../hooks.js';
 import { type Destination, Hop, hopOf, isRedirect, type SentHead } from './hop.js';
-import { abortRequest, isCapped, limitAwaited, limitsHeld } from './node-agents.js';
+import { abortRequest, agentOf, isCapped, limitAwaited, limitsHeld } from './node-agents.js';
+import type { Ordinals } from './ordinals.js';
 import { watchNodeBody } from './response-body.js';
-import { subscribeAll } from './subscriptions.js';
-import type { TransportObserver } from './transport.js';
+import { announce, anyAgentBreaks, failed, guard } from './watchers.js';
+
+type Message = { request: ClientRequest; response: IncomingMessage };
 
 function leavesHttp(request: ClientRequest): boolean {
   return request.method === 'CONNECT' || request.hasHeader('upgrade');
@@ -24,27 +26,20 @@ function describeRequest(request: ClientRequest): Destination {
   const { socketPath } = request as { socketPath?: string };
   if (socketPath) return { method, path, authority: host, dialled: host, socketPath };
   const header = request.getHeader('host');
-  // Only the Host header has the port, but it is the application's own text if it names another host.
+  // Only the Host header has the port. If it names another host, the application set it: ignore it.
   const start = typeof header === 'string' && header.startsWith('[') ? 1 : 0;
   return typeof header === 'string' && header.startsWith(host, start)
     ? { method, path, authority: header }
     : { method, path, authority: host, dialled: host };
 }
 
-type AddRequest = (this: Agent, ...args: unknown[]) => unknown;
-type OnSocket = (this: ClientRequest, ...args: unknown[]) => unknown;
-
-/** Every request comes through here, so the guards are written out and cost no call. */
-export function watchNodeRequests(observer: TransportObserver): () => void {
-  const { guard, failed, ordinals } = observer;
-  let active = true;
-  const finish = guard((request: ClientRequest) => hopOf(request)?.finish());
-
+export function watchNodeRequests(hooks: Hooks, ordinals: Ordinals): void {
   // 'close' comes just before the agent takes the socket back.
-  function onClose(this: ClientRequest): void {
-    finish(this);
-  }
+  const onClose = guard(function (this: ClientRequest) {
+    hopOf(this)?.finish();
+  });
 
+  // Every request passes through this function and the next, so they save the extra call of `guard`.
   function onSocket(this: ClientRequest, socket: Socket): void {
     try {
       const hop = hopOf(this);
@@ -72,21 +67,21 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
       // A request aborted early gives its socket back unused, and never emits 'socket'. From that
       // event on, it is either written or takes the connection down with it.
       request.prependListener('socket', onSocket);
-      const isBare = !leavesHttp(request) && observer.began(hop);
+      const isBare = !leavesHttp(request) && announce(hop, 'node');
       if (hop.owners.length === 0) return;
       hop.head = request as SentHead;
-      // A call with no slot to give back hears of its end from its client, or by an error.
+      // Other calls have no slot to give back, and their client or an error tells of their end.
       if (isBare || (agent && isCapped(agent))) request.on('close', onClose);
-      if (observer.breaks()) hop.abort = (error) => abortRequest(request, error);
+      if (anyAgentBreaks()) hop.abort = (error) => abortRequest(request, error);
     } catch (error) {
       failed(error);
     }
   }
 
-  /** For a request that has no agent, one whose agent is its own, or one older than this watch. */
+  /** For a request that `addRequest` missed: it has no agent or a custom one, or predates the hooks. */
   const beginLate = guard((request: ClientRequest) => {
     // With an agent, this may be the context of the request that freed the socket.
-    if (!(request as { agent?: unknown }).agent) begin(request, undefined);
+    if (!agentOf(request)) begin(request, undefined);
     if (request.listenerCount('socket', onSocket) === 0) {
       request.prependListener('socket', onSocket);
     }
@@ -97,41 +92,36 @@ export function watchNodeRequests(observer: TransportObserver): () => void {
     if (limit) hop.queue(limit);
   });
 
-  const undos = [
-    replaceMethod<AddRequest>(
-      Agent.prototype,
-      'addRequest',
-      (addRequest) =>
-        function (...args) {
-          const request = args[0] as ClientRequest;
-          if (active) begin(request, this);
-          const result = Reflect.apply(addRequest, this, args);
-          const hop = active && isCapped(this) && hopOf(Object(request));
-          if (hop && hop.owners.length > 0) noteQueued(this, request, hop);
-          return result;
-        },
-    ),
-    replaceMethod<OnSocket>(
-      ClientRequest.prototype,
-      'onSocket',
-      (original) =>
-        function (...args) {
-          if (active && hopOf(this)?.countedBy !== ordinals) beginLate(this);
-          return Reflect.apply(original, this, args);
-        },
-    ),
-    subscribeAll<{ request: ClientRequest; response: IncomingMessage }>(observer, {
-      // Despite its name, it is published when the response's headers arrive.
-      'http.client.response.finish': ({ request, response }) => {
-        const hop = hopOf(request);
-        if (hop?.holdsSocket) watchNodeBody(hop, response);
-        hop?.answer(isRedirect(response.statusCode) ? response.headers.location : undefined);
+  hooks.patch(
+    Agent.prototype,
+    'addRequest',
+    (addRequest) =>
+      function (this: Agent, ...args) {
+        const request: ClientRequest = args[0];
+        if (hooks.active) begin(request, this);
+        const result = Reflect.apply(addRequest, this, args);
+        const hop = hooks.active && isCapped(this) && hopOf(Object(request));
+        if (hop && hop.owners.length > 0) noteQueued(this, request, hop);
+        return result;
       },
-      'http.client.request.error': ({ request }) => hopOf(request)?.settle(),
-    }),
-  ];
-  return () => {
-    active = false;
-    for (const undo of undos) undo();
-  };
+  );
+  hooks.patch(
+    ClientRequest.prototype,
+    'onSocket',
+    (original) =>
+      function (this: ClientRequest, ...args) {
+        if (hooks.active && hopOf(this)?.countedBy !== ordinals) beginLate(this);
+        return Reflect.apply(original, this, args);
+      },
+  );
+
+  const on = (name: string, listener: (message: Message) => void): void =>
+    hooks.subscribe(name, guard(listener));
+  // Despite its name, this is published when the response's headers arrive.
+  on('http.client.response.finish', ({ request, response }) => {
+    const hop = hopOf(request);
+    if (hop?.holdsSocket) watchNodeBody(hop, response);
+    hop?.answer(isRedirect(response.statusCode) ? response.headers.location : undefined);
+  });
+  on('http.client.request.error', ({ request }) => hopOf(request)?.settle());
 }

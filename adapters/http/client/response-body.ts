@@ -17,7 +17,7 @@ export function watchNodeBody(hop: Hop, response: IncomingMessage): void {
   response.on('resume', begin).on('newListener', onListener);
 }
 
-/** A web stream announces no reader. It is held weakly, since undici cancels one that is collected. */
+/** A web stream has no event for a new reader. We hold it weakly, so undici can cancel a dropped one. */
 function pollForReader(hop: Hop, body: WeakRef<ReadableStream>): void {
   realClock.after(POLL_MS, () => {
     if (hop.holdsSocket && !body.deref()?.locked) pollForReader(hop, body);
@@ -25,7 +25,7 @@ function pollForReader(hop: Hop, body: WeakRef<ReadableStream>): void {
   });
 }
 
-/** `result` is the promise of fetch or axios. A body that it does not show counts as being read. */
+/** `result` is the promise of fetch or axios. A body that cannot be found in it counts as being read. */
 export function watchWebBody(hop: Hop, result: PromiseLike<unknown> | undefined): void {
   const unknown = (): void => hop.reading();
   const look = (response: unknown): void => {

@@ -1,12 +1,6 @@
 import type { Agent, Resource, Wait } from '../../../src/index.js';
-import type { Hop } from './hop.js';
-
-/** A cap on sockets. Each agent has a resource of its own for it. */
-export interface SocketLimit {
-  /** Where the sockets lead, for its name. */
-  readonly authority: string;
-  readonly capacity: () => number;
-}
+import { getOrCreate } from '../../../src/util/collections.js';
+import type { Hop, SocketLimit } from './hop.js';
 
 /** One agent's view of the process's sockets. */
 export class Sockets {
@@ -30,12 +24,9 @@ export class Sockets {
   }
 
   #resourceOf(limit: SocketLimit): Resource {
-    let resource = this.#resources.get(limit);
-    if (!resource) {
+    return getOrCreate(this.#resources, limit, () => {
       const { authority, capacity } = limit;
-      resource = this.agent.resource({ name: `sockets to ${authority}`, kind: 'pool', capacity });
-      this.#resources.set(limit, resource);
-    }
-    return resource;
+      return this.agent.resource({ name: `sockets to ${authority}`, kind: 'pool', capacity });
+    });
   }
 }

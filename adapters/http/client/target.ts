@@ -19,7 +19,7 @@ export class Target {
     return this.parsed;
   }
 
-  /** Whether it is written just as the transport has it, which is the common case. */
+  /** The fast path, with no parsing: whether the URL is a scheme, this authority and this path. */
   spells({ authority, path }: Destination): boolean {
     if (this.socketPath) return false;
     const { text } = this;

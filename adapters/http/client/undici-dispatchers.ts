@@ -4,19 +4,27 @@
  * is left alone.
  */
 
+import { WeakList } from '../../../src/util/collections.js';
 import { watchMethod } from '../../toolkit/watch-method.js';
-import type { SocketLimit } from './socket-limit.js';
-import type { TransportObserver } from './transport.js';
-import type { UndiciRequest } from './undici-requests.js';
+import type { Hooks } from '../hooks.js';
+import type { SocketLimit } from './hop.js';
+import { guard } from './watchers.js';
+
+export interface UndiciRequest {
+  method: string;
+  origin: string | URL;
+  path: string;
+  upgrade?: string | null;
+  /** Names and values in turn, or in older versions their text. */
+  headers?: unknown;
+  /** Set once it has a connection. Until then, `error` makes it abort instead of being written. */
+  abort?: ((error: Error) => void) | null;
+  error?: Error;
+}
 
 type OnDispatch = (limit: SocketLimit, options: UndiciRequest, handler: object) => void;
 
-export interface DispatcherWatch {
-  anyCapped: boolean;
-  stop(): void;
-}
-
-/** From undici 8 on, the second is only a wrapper of the first. */
+/** From undici 8 on, version 1 is only a wrapper of version 2. */
 const GLOBAL_DISPATCHERS = [2, 1].map((version) =>
   Symbol.for(`undici.globalDispatcher.${version}`),
 );
@@ -57,28 +65,20 @@ export function noticeDispatcher(init: unknown): void {
 }
 
 /** Calls `onDispatch` in the caller's context, before a capped dispatcher can queue the request. */
-export function watchDispatchers(
-  { guard }: TransportObserver,
-  onDispatch: OnDispatch,
-): DispatcherWatch {
+export function watchDispatchers(hooks: Hooks, onDispatch: OnDispatch): { anyCapped: boolean } {
+  const found = { anyCapped: false };
   const seen = new WeakSet<object>();
   // A dispatcher keeps its own undo alive, and nothing here keeps the dispatcher.
   const undoOf = new WeakMap<object, () => void>();
-  const undos = new Set<WeakRef<() => void>>();
-  const collected = new FinalizationRegistry<WeakRef<() => void>>((ref) => undos.delete(ref));
-  const watch: DispatcherWatch = {
-    anyCapped: false,
-    stop(): void {
-      notice = undefined;
-      for (const undo of undos) undo.deref()?.();
-    },
-  };
+  const undos = new WeakList<() => void>();
+  hooks.undos.push(() => {
+    notice = undefined;
+    for (const undo of undos.list()) undo();
+  });
 
   function remember(identity: object, undo: () => void): void {
-    const ref = new WeakRef(undo);
     undoOf.set(identity, undo);
-    undos.add(ref);
-    collected.register(undo, ref);
+    undos.add(undo);
   }
 
   function inspect(dispatcher: unknown): void {
@@ -91,8 +91,7 @@ export function watchDispatchers(
 
     const factory = ownSymbol(dispatcher, 'factory');
     if (clients instanceof Map && factory) {
-      const made = guard((_agent: object, _origin: unknown, pool: unknown) => inspect(pool));
-      remember(identity, watchMethod(dispatcher, factory, undefined, made));
+      remember(identity, watchMethod(dispatcher, factory, undefined, guard(inspect)));
       for (const entry of clients.values()) inspect(entry.dispatcher ?? entry);
       return;
     }
@@ -101,11 +100,11 @@ export function watchDispatchers(
     const url = field(dispatcher, 'url');
     if (!capacity || !key || !(url instanceof URL)) return;
     const limit = { authority: url.host, capacity };
-    const dispatching = guard((_pool: object, options: UndiciRequest, handler: object) =>
+    const dispatching = guard((options: UndiciRequest, handler: object) =>
       onDispatch(limit, options, handler),
     );
     remember(identity, watchMethod(dispatcher, key, dispatching));
-    watch.anyCapped = true;
+    found.anyCapped = true;
   }
 
   notice = guard((init) => {
@@ -114,5 +113,5 @@ export function watchDispatchers(
     else for (const key of GLOBAL_DISPATCHERS) inspect(Reflect.get(globalThis, key));
   });
   notice(undefined);
-  return watch;
+  return found;
 }

@@ -2,24 +2,12 @@
 
 import type { Socket } from 'node:net';
 import { watchMethod } from '../../toolkit/watch-method.js';
-import { type Head, parseHead } from '../identity/aliases.js';
-import { Hop, hopOf, isRedirect } from './hop.js';
-import type { SocketLimit } from './socket-limit.js';
-import { subscribeAll } from './subscriptions.js';
-import type { TransportObserver } from './transport.js';
-import { ownSymbol, watchDispatchers } from './undici-dispatchers.js';
-
-export interface UndiciRequest {
-  method: string;
-  origin: string | URL;
-  path: string;
-  upgrade?: string | null;
-  /** Names and values in turn, or in older versions their text. */
-  headers?: unknown;
-  /** Set once it has a connection. Until then, `error` makes it abort instead of being written. */
-  abort?: ((error: Error) => void) | null;
-  error?: Error;
-}
+import type { Hooks } from '../hooks.js';
+import { type Head, headerIn, parseHead } from '../identity/aliases.js';
+import { Hop, hopOf, isRedirect, type SocketLimit } from './hop.js';
+import type { Ordinals } from './ordinals.js';
+import { ownSymbol, type UndiciRequest, watchDispatchers } from './undici-dispatchers.js';
+import { announce, anyAgentBreaks, guard } from './watchers.js';
 
 interface Message {
   request: UndiciRequest;
@@ -32,7 +20,7 @@ interface Message {
 /** How a handler hears of a failure, before undici 8 and since. */
 const ERROR_METHODS = ['onError', 'onResponseError'];
 
-/** Enough to get from here, through the channel and undici's dispatch, to what called that. */
+/** Enough stack frames to reach past the channel and undici's dispatch, to the code that called it. */
 const DISPATCH_DEPTH = 20;
 
 /**
@@ -57,15 +45,6 @@ function authorityOf(origin: string | URL): string {
   return typeof origin === 'string' ? origin.slice(origin.indexOf('//') + 2) : origin.host;
 }
 
-/** `headers` has names and values in turn. */
-function locationIn(headers: unknown): string | undefined {
-  if (!Array.isArray(headers)) return undefined;
-  const index = headers.findIndex(
-    (name, at) => at % 2 === 0 && String(name).toLowerCase() === 'location',
-  );
-  return index < 0 ? undefined : String(headers[index + 1]);
-}
-
 function newHop({ method, origin, path }: UndiciRequest, fallback = ''): Hop {
   const authority = origin ? authorityOf(origin) : fallback;
   const hop = new Hop({ method, authority, path }, isLeavingPoolQueue);
@@ -73,7 +52,7 @@ function newHop({ method, origin, path }: UndiciRequest, fallback = ''): Hop {
   return hop;
 }
 
-/** It lacks the few headers that undici adds as it writes, such as `host`. */
+/** The head so far. It lacks the few headers that undici adds as it writes, such as `host`. */
 function headOf({ method, path, headers }: UndiciRequest): Head | undefined {
   if (typeof headers === 'string') return parseHead(`${method} ${path} HTTP/1.1\r\n${headers}`);
   return Array.isArray(headers) ? { method, url: path, headers } : undefined;
@@ -91,9 +70,8 @@ interface Dispatched {
   brokenBy?: Error;
 }
 
-export function watchUndiciRequests(observer: TransportObserver): () => void {
-  const { ordinals } = observer;
-  // A pool's queue loses the caller's context, but the handler comes out as it went in.
+export function watchUndiciRequests(hooks: Hooks, ordinals: Ordinals): void {
+  // A pool's queue loses the caller's context, but keeps the handler object, so that is the key.
   const dispatched = new WeakMap<object, Dispatched>();
 
   function take(handler: object): Dispatched | undefined {
@@ -112,12 +90,12 @@ export function watchUndiciRequests(observer: TransportObserver): () => void {
     if (rival || !valid || leavesHttp(options) || !onError) return;
     const hop = newHop(options, limit.authority);
     hop.limits = [limit];
-    observer.began(hop);
-    // A request that fails in the queue is published nowhere.
-    const failed = observer.guard(() => take(handler)?.hop.finish());
+    announce(hop, 'undici');
+    // A request that fails in the queue is published on no channel, so its handler is watched.
+    const failed = guard(() => take(handler)?.hop.finish());
     const entry: Dispatched = { hop, unwatch: watchMethod(handler, onError, failed) };
     dispatched.set(handler, entry);
-    if (observer.breaks()) {
+    if (anyAgentBreaks()) {
       hop.abort = (error) => {
         entry.brokenBy = error;
       };
@@ -125,44 +103,41 @@ export function watchUndiciRequests(observer: TransportObserver): () => void {
     hop.queue(limit);
   }
 
-  const dispatchers = watchDispatchers(observer, onDispatch);
-  const unsubscribe = subscribeAll<Message>(observer, {
-    // The later events run in the context of whoever opened the socket.
-    'undici:request:create': ({ request }) => {
-      if (leavesHttp(request) || hopOf(request)) return;
-      const key = dispatchers.anyCapped && ownSymbol(request, 'handler');
-      const entry = key ? take(Reflect.get(request, key)) : undefined;
-      if (entry?.brokenBy) abortRequest(request, entry.brokenBy);
-      const hop = entry?.hop ?? newHop(request);
-      if (!entry) observer.began(hop);
-      if (hop.owners.length === 0) return;
-      hop.follow(request);
-      hop.head = () => headOf(request);
-      if (observer.breaks()) hop.abort = (error) => abortRequest(request, error);
-    },
-    'undici:client:sendHeaders': ({ request, socket, headers }) => {
-      // HTTP/2 has no request line, and its streams are not answered in order.
-      const hop = hopOf(request);
-      if (leavesHttp(request) || !headers.startsWith(request.method)) {
-        ordinals.abandon(socket);
-        if (hop) hop.limits = undefined;
-      }
-      const connection = ordinals.next(socket);
-      hop?.assign(connection, headers);
-    },
-    'undici:request:headers': ({ request, response: { statusCode, headers } }) => {
-      if (statusCode < 200) return;
-      hopOf(request)?.answer(isRedirect(statusCode) ? locationIn(headers) : undefined);
-    },
-    'undici:request:trailers': ({ request }) => {
-      const hop = hopOf(request);
-      if (hop) hop.complete = true;
-      hop?.finish();
-    },
-    'undici:request:error': ({ request }) => hopOf(request)?.finish(),
+  const dispatchers = watchDispatchers(hooks, onDispatch);
+  const on = (name: string, listener: (message: Message) => void): void =>
+    hooks.subscribe(name, guard(listener));
+  // Only this event can run in the caller's context. Later ones run in that of the socket's opener.
+  on('undici:request:create', ({ request }) => {
+    if (leavesHttp(request) || hopOf(request)) return;
+    const key = dispatchers.anyCapped && ownSymbol(request, 'handler');
+    const entry = key ? take(Reflect.get(request, key)) : undefined;
+    if (entry?.brokenBy) abortRequest(request, entry.brokenBy);
+    const hop = entry?.hop ?? newHop(request);
+    if (!entry) announce(hop, 'undici');
+    if (hop.owners.length === 0) return;
+    hop.follow(request);
+    hop.head = () => headOf(request);
+    if (anyAgentBreaks()) hop.abort = (error) => abortRequest(request, error);
   });
-  return () => {
-    unsubscribe();
-    dispatchers.stop();
-  };
+  on('undici:client:sendHeaders', ({ request, socket, headers }) => {
+    // HTTP/2 has no request line, and its streams are not answered in order.
+    const hop = hopOf(request);
+    if (leavesHttp(request) || !headers.startsWith(request.method)) {
+      ordinals.abandon(socket);
+      if (hop) hop.limits = undefined;
+    }
+    const connection = ordinals.next(socket);
+    hop?.assign(connection, headers);
+  });
+  on('undici:request:headers', ({ request, response: { statusCode, headers } }) => {
+    if (statusCode < 200) return;
+    const redirects = isRedirect(statusCode) && Array.isArray(headers);
+    hopOf(request)?.answer(redirects ? headerIn(headers, 'location') : undefined);
+  });
+  on('undici:request:trailers', ({ request }) => {
+    const hop = hopOf(request);
+    if (hop) hop.complete = true;
+    hop?.finish();
+  });
+  on('undici:request:error', ({ request }) => hopOf(request)?.finish());
 }

@@ -12,7 +12,7 @@ export interface Head {
 }
 
 const ID_HEADERS = ['traceparent', 'x-request-id'];
-/** One request on the wire serves every agent in the process, so they share these. */
+/** One request on the wire serves every agent in the process, so they share their id headers. */
 const configured = new Map<Agent, Set<string>>();
 
 /** Reads ids from that header too, until the agent closes. */
@@ -41,9 +41,10 @@ function hash(...parts: unknown[]): string {
   return hashOnce('sha256', JSON.stringify(parts)).slice(0, 32);
 }
 
-function headerOf({ headers }: Head, name: string): string | undefined {
-  const index = headers.findIndex((text, at) => at % 2 === 0 && text.toLowerCase() === name);
-  return index < 0 ? undefined : headers[index + 1]?.trim();
+/** `headers` has names and values in turn, and `name` is in lower case. */
+export function headerIn(headers: readonly unknown[], name: string): string | undefined {
+  const index = headers.findIndex((key, at) => at % 2 === 0 && String(key).toLowerCase() === name);
+  return index < 0 ? undefined : headers[index + 1]?.toString();
 }
 
 let noQuery: string | undefined;
@@ -59,15 +60,16 @@ function queryByte(url: string): string {
 /** `client` is the request's `clientKey`, if it has one. */
 export function aliasesOf(head: Head, client: string | undefined): CallAlias[] {
   const content = [contentOf(head.method, head.url), queryByte(head.url)];
+  const header = (name: string): string | undefined => headerIn(head.headers, name)?.trim();
   const aliases: CallAlias[] = [];
   if (client !== undefined) {
     // A client's port can be in use towards two servers at once. NAT changes no header, so these
     // tell such connections apart.
-    const headers = ['host', ...ID_HEADERS].map((name) => headerOf(head, name));
+    const headers = ['host', ...ID_HEADERS].map(header);
     aliases.push({ by: 'connection', key: hash('connection', client, headers, content) });
   }
   const names = [...ID_HEADERS, ...[...configured.values()].flatMap((set) => [...set])];
-  for (const id of new Set(names.map((name) => headerOf(head, name)))) {
+  for (const id of new Set(names.map(header))) {
     if (id) aliases.push({ by: 'id', key: hash('id', id, content), token: hash(id) });
   }
   aliases.push({ by: 'content', key: hash('content', content) });

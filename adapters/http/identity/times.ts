@@ -3,15 +3,13 @@ import type { Channel } from '../../../src/index.js';
 import type { HttpRequestHead, TimeReader } from '../options.js';
 import type { Head } from './aliases.js';
 
+type Sent = { readHead(): Head | undefined };
+
 const readers = new WeakMap<Channel, TimeReader>();
 
-/** An adapter that is applied a second time, as under the hook, can still be given its `time`. */
+/** Kept apart from the channel: the application may give `time` after the hook has made that. */
 export function readTimesOn(channel: Channel | undefined, reader: TimeReader | undefined): void {
   if (channel && reader) readers.set(channel, reader);
-}
-
-export function readerOf(channel: Channel): TimeReader | undefined {
-  return readers.get(channel);
 }
 
 function headersOf({ headers }: Head): HttpRequestHead['headers'] {
@@ -24,7 +22,7 @@ function headersOf({ headers }: Head): HttpRequestHead['headers'] {
   return byName;
 }
 
-/** Never throws. Null if the request has no time, which asking again would not change. */
+/** Never throws. Null means that the request has no time, and need not be asked again. */
 export function timeOf(reader: TimeReader, head: Head): number | null {
   try {
     const { method = 'GET', url } = head;
@@ -38,17 +36,19 @@ export function timeOf(reader: TimeReader, head: Head): number | null {
 }
 
 /** The time of one request that is being sent. It has none until its head is complete. */
-export class SentTime {
-  private known: number | null | undefined = undefined;
+export type SentTime = () => number | undefined;
 
-  constructor(
-    private readonly reader: TimeReader,
-    private readonly request: { readHead(): Head | undefined },
-  ) {}
+/** Undefined if the channel has no function that reads times. */
+export function sentTimeOf(channel: Channel, request: Sent): SentTime | undefined {
+  const reader = readers.get(channel);
+  return reader && readOnce(reader, request);
+}
 
-  get value(): number | undefined {
-    const head = this.known === undefined && this.request.readHead();
-    if (head) this.known = timeOf(this.reader, head);
-    return this.known ?? undefined;
-  }
+function readOnce(reader: TimeReader, request: Sent): SentTime {
+  let known: number | null | undefined;
+  return () => {
+    const head = known === undefined && request.readHead();
+    if (head) known = timeOf(reader, head);
+    return known ?? undefined;
+  };
 }

@@ -1,16 +1,25 @@
 import { type IncomingMessage, ServerResponse } from 'node:http';
 import { Socket } from 'node:net';
 import type { AdapterKit, Agent, AnyFunction, Channel } from '../../../src/index.js';
+import { getOrCreate } from '../../../src/util/collections.js';
+import { sharedHooks } from '../hooks.js';
 import { endpointsOf, portAddress } from '../identity/connection.js';
-import { Exchange } from './exchange.js';
+import { Exchange, type ExchangeOwner } from './exchange.js';
 import { followResponse, watchServerMethods } from './methods.js';
 import { Arrival, countRequests, knownArrival } from './ordinals.js';
 import { Unanswered } from './unanswered.js';
+import { watchWrappers } from './wrappers.js';
+
+const useServerHooks = sharedHooks((hooks) => {
+  countRequests(hooks);
+  watchServerMethods(hooks);
+});
 
 /** One agent's requests. Every server adapter shares it, so that a request is one task. */
-export class Arrivals {
+export class Arrivals implements ExchangeOwner {
   readonly unanswered = new Unanswered();
-  /** The one being handed to the application. Once Express has changed a request, its tag is slow to read. */
+  readonly watchWrappers = watchWrappers;
+  /** The exchange now being served. It saves reading a tag, which is slow on an Express request. */
   private current: Exchange | undefined = undefined;
   private readonly ports = new Set<number>();
   private lastPort: number | undefined = undefined;
@@ -21,8 +30,7 @@ export class Arrivals {
   }
 
   private constructor(readonly kit: AdapterKit) {
-    kit.onClose(countRequests());
-    kit.onClose(watchServerMethods());
+    useServerHooks(kit);
     kit.onClose(() => this.unanswered.close());
   }
 
@@ -41,7 +49,7 @@ export class Arrivals {
     // Serverless shims make up a request with no connection, whose response finishes but never closes.
     const connected = socket instanceof Socket;
     if (connected && connection) connection.endpoints ??= endpointsOf(socket);
-    const exchange = new Exchange(this, channel, req, res, arrival, connected);
+    const exchange = new Exchange(this, channel, req, res, arrival, arrival.exchange, connected);
     arrival.exchange = exchange;
     // The client may have left before the request reached an instrumented app.
     exchange.gone = res.closed || socket?.destroyed === true;
@@ -79,17 +87,16 @@ export class Arrivals {
     channel.listen(portAddress(port));
   }
 
-  /** A pipelined response that is still in line when its connection closes gets no 'close' event. */
+  /** A pipelined response that is still queued when its connection closes gets no 'close' event. */
   private endWithConnection(socket: Socket, res: ServerResponse, exchange: Exchange): void {
-    const known = this.pipelined.get(socket);
-    const exchanges = known ?? new Set<Exchange>();
-    if (!known) {
-      this.pipelined.set(socket, exchanges);
+    const exchanges = getOrCreate(this.pipelined, socket, () => {
+      const queued = new Set<Exchange>();
       socket.once('close', () => {
-        for (const waiting of exchanges) waiting.close();
-        exchanges.clear();
+        for (const waiting of queued) waiting.close();
+        queued.clear();
       });
-    }
+      return queued;
+    });
     exchanges.add(exchange);
     res.once('close', () => exchanges.delete(exchange));
   }

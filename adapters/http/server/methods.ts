@@ -1,17 +1,22 @@
 /**
  * Watches the methods of servers' requests and responses on Node's prototypes, so that the objects
- * themselves gain no property. The patches belong to the process, and serve every agent in it.
+ * themselves gain no property. Their events run in the request's task, and its exchange hears of them.
  */
 import { IncomingMessage, OutgoingMessage, ServerResponse } from 'node:http';
 import type { AnyFunction } from '../../../src/index.js';
+import type { Wrap } from '../../../src/util/patch.js';
 import { Tag } from '../../toolkit/tag.js';
-import { replaceMethod } from '../../toolkit/watch-method.js';
+import type { Hooks } from '../hooks.js';
 import type { Exchange } from './exchange.js';
 import { knownArrival } from './ordinals.js';
 
-/** The methods by which Node is given an answer. To destroy a response is to decide that it has none. */
+/** The methods by which Node is given an answer. `destroy` decides that there will be none. */
 const ANSWERING_METHODS = ['end', 'write', 'flushHeaders', 'destroy'] as const;
-export type AnsweringMethod = (typeof ANSWERING_METHODS)[number];
+
+type Emitter = { _events?: Record<string, unknown> };
+
+/** Each puts one patch of `emit` back, if it has gone. */
+const repairs: (() => void)[] = [];
 
 class ResponseTag extends Tag {
   #exchange: Exchange;
@@ -42,15 +47,29 @@ export const exchangeOfResponse: (response: object) => Exchange | undefined = Re
 /** From now on, `exchange` hears of the response's events and of its answer. */
 export function followResponse(response: ServerResponse, exchange: Exchange): void {
   exchange.sibling = ResponseTag.swap(response, exchange);
-  // A test that stubbed `emit` before we came takes our patch away when it restores the method.
-  for (const patch of emitPatches) {
-    if (patch.prototype.emit === patch.parent.emit) patch.undo = patch.install();
-  }
+  for (const repair of repairs) repair();
 }
 
-/** A stand-in that inherits from a response has none: Node lets only the response itself write. */
+/** An object that merely inherits from a response has no exchange, since Node will not let it write. */
 function exchangeBehind(self: unknown): Exchange | undefined {
   return typeof self === 'object' && self !== null ? ResponseTag.of(self) : undefined;
+}
+
+/**
+ * Whether to run a response's event in its task, rather than in the context of the connection.
+ * Entering a context costs more than most events do, so it is skipped where only Node listens.
+ */
+function needsContext(exchange: Exchange, response: Emitter, event: unknown): boolean {
+  if (event === 'prefinish' || exchange.owner.kit.closed) return false;
+  if (event === 'close') return response._events?.close !== undefined;
+  if (event !== 'finish' || !exchange.position.connection) return true;
+  // A server has one listener of its own, which goes on to end and close the request.
+  const ofRequest = (exchange.req as Emitter)._events;
+  return (
+    typeof response._events?.finish !== 'function' ||
+    ofRequest?.close !== undefined ||
+    ofRequest?.end !== undefined
+  );
 }
 
 function emitOnResponse(
@@ -63,7 +82,7 @@ function emitOnResponse(
   const { sibling } = exchange;
   const event = args[0];
   try {
-    const enters = exchange.needsContext(self, event);
+    const enters = needsContext(exchange, self, event);
     if (enters && !sibling) return exchange.task.enter(emit, self, args);
     if (enters) return exchange.task.enter(emitOnResponse, undefined, [sibling, emit, self, args]);
     return emitOnResponse(sibling, emit, self, args);
@@ -80,7 +99,9 @@ function emitOnRequest(
 ): unknown {
   if (!exchange) return Reflect.apply(emit, self, args);
   const { other } = exchange;
-  if (!exchange.followsRequest) return emitOnRequest(other, emit, self, args);
+  // With no body, a request's events already run in the right context, or only report an abort.
+  const follows = (exchange.hasBody || !exchange.connected) && !exchange.owner.kit.closed;
+  if (!follows) return emitOnRequest(other, emit, self, args);
   try {
     if (!other) return exchange.task.enter(emit, self, args);
     return exchange.task.enter(emitOnRequest, undefined, [other, emit, self, args]);
@@ -89,71 +110,52 @@ function emitOnRequest(
   }
 }
 
-interface EmitPatch {
-  prototype: { emit: unknown };
-  parent: { emit: unknown };
-  install(): () => void;
-  undo(): void;
+function patchEmit(hooks: Hooks, prototype: { emit: unknown }, wrap: Wrap): void {
+  const parent: { emit: unknown } = Object.getPrototypeOf(prototype);
+  // The patch hides an enumerable method, which `for...in` must go on finding.
+  const install = (): void => hooks.patch(prototype, 'emit', wrap, true);
+  install();
+  // A test that stubbed `emit` before we came takes our patch away when it restores the method.
+  repairs.push(() => prototype.emit === parent.emit && install());
 }
 
-let users = 0;
-let emitPatches: EmitPatch[] = [];
-let stop: (() => void) | undefined;
-
-function patchEmit(
-  prototype: { emit: unknown },
-  wrap: (emit: AnyFunction) => AnyFunction,
-): EmitPatch {
-  // It hides an enumerable method, which `for...in` must go on finding.
-  const install = (): (() => void) => replaceMethod(prototype, 'emit', wrap, true);
-  return { prototype, parent: Object.getPrototypeOf(prototype), install, undo: install() };
-}
-
-function start(): () => void {
-  let active = true;
-  emitPatches = [
-    patchEmit(
-      ServerResponse.prototype,
-      (original) =>
-        function (this: object, ...args: unknown[]): unknown {
-          return emitOnResponse(active ? exchangeBehind(this) : undefined, original, this, args);
-        },
-    ),
-    patchEmit(
-      IncomingMessage.prototype,
-      (original) =>
-        function (this: object, ...args: unknown[]): unknown {
-          const arrival = active && Object(this) === this ? knownArrival(this) : undefined;
-          return emitOnRequest(arrival?.exchange, original, this, args);
-        },
-    ),
-  ];
-  const undos = ANSWERING_METHODS.map((name) =>
-    replaceMethod<AnyFunction>(
+export function watchServerMethods(hooks: Hooks): void {
+  hooks.undos.push(() => repairs.splice(0));
+  patchEmit(
+    hooks,
+    ServerResponse.prototype,
+    (original) =>
+      function (this: object, ...args: unknown[]): unknown {
+        return emitOnResponse(
+          hooks.active ? exchangeBehind(this) : undefined,
+          original,
+          this,
+          args,
+        );
+      },
+  );
+  patchEmit(
+    hooks,
+    IncomingMessage.prototype,
+    (original) =>
+      function (this: object, ...args: unknown[]): unknown {
+        const arrival = hooks.active && Object(this) === this ? knownArrival(this) : undefined;
+        return emitOnRequest(arrival?.exchange, original, this, args);
+      },
+  );
+  for (const name of ANSWERING_METHODS) {
+    hooks.patch(
       OutgoingMessage.prototype,
       name,
       (original) =>
         function (this: unknown, ...args: unknown[]): unknown {
-          const latest = active ? exchangeBehind(this) : undefined;
+          const latest = hooks.active ? exchangeBehind(this) : undefined;
           for (let at = latest; at; at = at.sibling) at.answering(name, args[0]);
           const result: unknown = Reflect.apply(original, this, args);
           // A call that throws has answered nothing.
           if (name !== 'destroy') for (let at = latest; at; at = at.sibling) at.markAnswered();
           return result;
         },
-    ),
-  );
-  return () => {
-    active = false;
-    for (const { undo } of emitPatches.splice(0)) undo();
-    for (const undo of undos) undo();
-  };
-}
-
-/** Keeps the patches in place until the result is called. */
-export function watchServerMethods(): () => void {
-  if (users++ === 0) stop = start();
-  return (): void => {
-    if (--users === 0) stop?.();
-  };
+    );
+  }
 }

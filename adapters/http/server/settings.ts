@@ -1,6 +1,6 @@
 import type { HttpServerOptions, TimeReader } from '../options.js';
 
-/** The options that a server adapter takes even if it is applied a second time, as under the hook. */
+/** The options that can still be given after the hook has applied a server adapter. */
 export class ServerSettings {
   time: TimeReader | undefined = undefined;
   unansweredMs: number | undefined = undefined;

@@ -4,20 +4,20 @@
  */
 import type { ServerResponse } from 'node:http';
 import type { AnyFunction } from '../../../src/index.js';
+import type { AnswerMethod } from './bodies.js';
 import { exchangeOfResponse } from './methods.js';
 
-/** Express's two only lead to `end`, unless middleware has made them wait. */
+/** Express's `json` and `send` call `end` at once, unless middleware has wrapped them to wait. */
 const WRAPPED_METHODS = ['end', 'write', 'flushHeaders', 'json', 'send'] as const;
-export type WrappedMethod = (typeof WRAPPED_METHODS)[number];
 
 const proxies = new WeakSet<object>();
 
-function tell(res: ServerResponse, name: WrappedMethod, given: unknown): void {
+function tell(res: ServerResponse, name: AnswerMethod, given: unknown): void {
   for (let at = exchangeOfResponse(res); at; at = at.sibling) at.answering(name, given);
 }
 
 /** A proxy has the wrapper's name, arity and properties, so a spy remains a spy. */
-function watched(res: ServerResponse, name: WrappedMethod, wrapper: AnyFunction): AnyFunction {
+function watched(res: ServerResponse, name: AnswerMethod, wrapper: AnyFunction): AnyFunction {
   const leadsToEnd = name === 'json' || name === 'send';
   const proxy = new Proxy(wrapper, {
     apply(_, self: unknown, args: unknown[]): unknown {
@@ -27,7 +27,7 @@ function watched(res: ServerResponse, name: WrappedMethod, wrapper: AnyFunction)
       }
       if (!leadsToEnd) tell(res, name, args[0]);
       const result: unknown = Reflect.apply(wrapper, self, args);
-      // If it has reached `end` by now, that has given the body in the form in which it travels.
+      // Told afterwards, so that a call to `end` can report the serialised body first.
       if (leadsToEnd) tell(res, name, args[0]);
       return result;
     },
