@@ -1,5 +1,5 @@
 import { realClock } from '../../src/index.js';
-import { axiosReply, serialised } from '../http/client/bodies.js';
+import { serialised } from '../http/client/bodies.js';
 import { Call } from '../http/client/call.js';
 import { type Target, targetOf } from '../http/client/target.js';
 import { noticeDispatcher } from '../http/client/undici-dispatchers.js';
@@ -89,7 +89,13 @@ export class AxiosCall extends Call {
     return this.laterBody;
   }
 
+  /** `outcome` is a response, or an error that may have one. */
   reply(outcome: unknown): unknown {
-    return axiosReply(outcome);
+    const response = outcome instanceof Error ? Reflect.get(outcome, 'response') : outcome;
+    // An interceptor may have put anything in the response's place.
+    if (typeof response?.status !== 'number' || !response.config) return undefined;
+    const { data } = response;
+    if (typeof data?.pipe === 'function' || data instanceof ReadableStream) return undefined;
+    return data === '' ? null : (data ?? null);
   }
 }

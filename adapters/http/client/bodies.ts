@@ -13,16 +13,6 @@ export function serialised(body: unknown): string | Uint8Array | null | undefine
   return body instanceof URLSearchParams ? String(body) : undefined;
 }
 
-/** `outcome` is a response, or an error that may have one. */
-export function axiosReply(outcome: unknown): unknown {
-  const response = outcome instanceof Error ? Reflect.get(outcome, 'response') : outcome;
-  // An interceptor may have put anything in the response's place.
-  if (typeof response?.status !== 'number' || !response.config) return undefined;
-  const { data } = response;
-  if (typeof data?.pipe === 'function' || data instanceof ReadableStream) return undefined;
-  return data === '' ? null : (data ?? null);
-}
-
 /**
  * A clone can stall or fail the original's stream, so one is taken only if `isSettled`:
  * the whole body has arrived, and no signal can abort it.

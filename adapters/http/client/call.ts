@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import type { AdapterKit, AnyFunction, CallOptions, Channel, Wait } from '../../../src/index.js';
 import { contentOf, pathOf } from '../identity/connection.js';
-import { type SentTime, sentTimeOf } from '../identity/times.js';
+import { type RequestTime, sentTimeOf } from '../identity/times.js';
 import { type Destination, type Hop, type HopOwner, labelOf, type SocketLimit } from './hop.js';
 import { watchWebBody } from './response-body.js';
 import type { Sockets } from './socket-limit.js';
@@ -23,7 +23,7 @@ export function currentCall(kit: AdapterKit): Call | undefined {
 export abstract class Call implements HopOwner, CallOptions {
   private wait!: Wait;
   private channel!: Channel;
-  private sentTime: SentTime | undefined = undefined;
+  private sentTime: RequestTime | undefined = undefined;
   private target: Target | undefined = undefined;
   private expected: Target | undefined = undefined;
   private redirected = false;

@@ -59,7 +59,7 @@ function capacityOf(dispatcher: object): (() => number) | undefined {
   return () => (clients.every(takesOneAtATime) ? Math.ceil(connections) : Infinity);
 }
 
-/** Looks at the dispatcher that a fetch with these options will use. */
+/** Starts to watch the dispatcher that a fetch with these options will use, if it has a cap. */
 export function noticeDispatcher(init: unknown): void {
   notice?.(init);
 }

@@ -1,7 +1,7 @@
 /** Hands each request that the process sends to every agent that has a client adapter. */
 import type { AdapterKit, CallOptions, Channel, Link } from '../../../src/index.js';
 import { contentOf } from '../identity/connection.js';
-import { type SentTime, sentTimeOf } from '../identity/times.js';
+import { type RequestTime, sentTimeOf } from '../identity/times.js';
 import { currentCall } from './call.js';
 import { type Hop, labelOf } from './hop.js';
 import type { Sockets } from './socket-limit.js';
@@ -30,7 +30,7 @@ class BareCall implements CallOptions {
 
   constructor(
     private readonly hop: Hop,
-    private readonly sentTime: SentTime | undefined,
+    private readonly sentTime: RequestTime | undefined,
   ) {}
 
   get time(): number | undefined {

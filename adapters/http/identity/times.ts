@@ -3,7 +3,7 @@ import type { Channel } from '../../../src/index.js';
 import type { HttpRequestHead, TimeReader } from '../options.js';
 import type { Head } from './aliases.js';
 
-type Sent = { readHead(): Head | undefined };
+type HeadSource = { readHead(): Head | undefined };
 
 const readers = new WeakMap<Channel, TimeReader>();
 
@@ -23,7 +23,7 @@ function headersOf({ headers }: Head): HttpRequestHead['headers'] {
 }
 
 /** Never throws. Null means that the request has no time, and need not be asked again. */
-export function timeOf(reader: TimeReader, head: Head): number | null {
+function timeOf(reader: TimeReader, head: Head): number | null {
   try {
     const { method = 'GET', url } = head;
     const time: unknown = reader({ method, url, headers: headersOf(head) });
@@ -35,16 +35,16 @@ export function timeOf(reader: TimeReader, head: Head): number | null {
   }
 }
 
-/** The time of one request that is being sent. It has none until its head is complete. */
-export type SentTime = () => number | undefined;
+/** Gives the time of one request, which has none until its head is complete. */
+export type RequestTime = () => number | undefined;
 
 /** Undefined if the channel has no function that reads times. */
-export function sentTimeOf(channel: Channel, request: Sent): SentTime | undefined {
+export function sentTimeOf(channel: Channel, request: HeadSource): RequestTime | undefined {
   const reader = readers.get(channel);
   return reader && readOnce(reader, request);
 }
 
-function readOnce(reader: TimeReader, request: Sent): SentTime {
+export function readOnce(reader: TimeReader, request: HeadSource): RequestTime {
   let known: number | null | undefined;
   return () => {
     const head = known === undefined && request.readHead();

@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import type { CallAlias } from '../../../src/index.js';
-import { aliasesOf } from '../identity/aliases.js';
+import { aliasesOf, type Head } from '../identity/aliases.js';
 import {
   clientKey,
   contentOf,
@@ -8,7 +8,7 @@ import {
   pathOf,
   requestKey,
 } from '../identity/connection.js';
-import { timeOf } from '../identity/times.js';
+import { type RequestTime, readOnce } from '../identity/times.js';
 import type { TimeReader } from '../options.js';
 
 /** Which request of which connection this is. */
@@ -32,7 +32,7 @@ export class RequestIdentity {
   private readonly url: string;
   private readonly rawHeaders: readonly string[];
   private timeReader: TimeReader | undefined = undefined;
-  private knownTime: number | null | undefined = undefined;
+  private readTime: RequestTime | undefined = undefined;
 
   constructor(
     req: IncomingMessage,
@@ -59,22 +59,22 @@ export class RequestIdentity {
   }
 
   aliases(): CallAlias[] {
-    const { method, url, rawHeaders, position } = this;
-    const endpoints = position.connection?.endpoints;
-    const client = endpoints && clientKey(endpoints, 'server', position.ordinal);
-    return aliasesOf({ method, url, headers: rawHeaders }, client);
+    const { connection, ordinal } = this.position;
+    const client = connection?.endpoints && clientKey(connection.endpoints, 'server', ordinal);
+    return aliasesOf(this.readHead(), client);
+  }
+
+  readHead(): Head {
+    return { method: this.method, url: this.url, headers: this.rawHeaders };
   }
 
   get time(): number | undefined {
-    const { timeReader, method, url, rawHeaders: headers } = this;
-    if (timeReader && this.knownTime === undefined) {
-      this.knownTime = timeOf(timeReader, { method, url, headers });
-    }
-    return this.knownTime ?? undefined;
+    if (this.timeReader) this.readTime ??= readOnce(this.timeReader, this);
+    return this.readTime?.();
   }
 
   protected readTimeWith(reader: TimeReader): void {
-    if (reader !== this.timeReader) this.knownTime = undefined;
+    if (reader !== this.timeReader) this.readTime = undefined;
     this.timeReader = reader;
   }
 }

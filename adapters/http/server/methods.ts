@@ -19,40 +19,28 @@ type Emitter = { _events?: Record<string, unknown> };
 const repairs: (() => void)[] = [];
 
 class ResponseTag extends Tag {
-  #exchange: Exchange;
+  #exchange: Exchange | undefined;
 
-  constructor(response: object, exchange: Exchange) {
-    super(response);
-    this.#exchange = exchange;
+  /** An object that merely inherits from a response has none, since Node will not let it write. */
+  static of(response: unknown): Exchange | undefined {
+    const isObject = typeof response === 'object' && response !== null;
+    return isObject && #exchange in response ? response.#exchange : undefined;
   }
 
-  static of(response: object): Exchange | undefined {
-    return #exchange in response ? response.#exchange : undefined;
-  }
-
-  static swap(response: object, exchange: Exchange): Exchange | undefined {
-    if (!(#exchange in response)) {
-      new ResponseTag(response, exchange);
-      return undefined;
-    }
-    const earlier = response.#exchange;
-    response.#exchange = exchange;
-    return earlier;
+  static add(response: object, exchange: Exchange): void {
+    const tag = #exchange in response ? response : new ResponseTag(response);
+    exchange.sibling = tag.#exchange;
+    tag.#exchange = exchange;
   }
 }
 
 /** The latest exchange of a response. Each leads to the one before by its `sibling`. */
-export const exchangeOfResponse: (response: object) => Exchange | undefined = ResponseTag.of;
+export const exchangeOf: (response: unknown) => Exchange | undefined = ResponseTag.of;
 
 /** From now on, `exchange` hears of the response's events and of its answer. */
 export function followResponse(response: ServerResponse, exchange: Exchange): void {
-  exchange.sibling = ResponseTag.swap(response, exchange);
+  ResponseTag.add(response, exchange);
   for (const repair of repairs) repair();
-}
-
-/** An object that merely inherits from a response has no exchange, since Node will not let it write. */
-function exchangeBehind(self: unknown): Exchange | undefined {
-  return typeof self === 'object' && self !== null ? ResponseTag.of(self) : undefined;
 }
 
 /**
@@ -126,12 +114,7 @@ export function watchServerMethods(hooks: Hooks): void {
     ServerResponse.prototype,
     (original) =>
       function (this: object, ...args: unknown[]): unknown {
-        return emitOnResponse(
-          hooks.active ? exchangeBehind(this) : undefined,
-          original,
-          this,
-          args,
-        );
+        return emitOnResponse(hooks.active ? exchangeOf(this) : undefined, original, this, args);
       },
   );
   patchEmit(
@@ -149,7 +132,7 @@ export function watchServerMethods(hooks: Hooks): void {
       name,
       (original) =>
         function (this: unknown, ...args: unknown[]): unknown {
-          const latest = hooks.active ? exchangeBehind(this) : undefined;
+          const latest = hooks.active ? exchangeOf(this) : undefined;
           for (let at = latest; at; at = at.sibling) at.answering(name, args[0]);
           const result: unknown = Reflect.apply(original, this, args);
           // A call that throws has answered nothing.

@@ -5,7 +5,7 @@
 import type { ServerResponse } from 'node:http';
 import type { AnyFunction } from '../../../src/index.js';
 import type { AnswerMethod } from './bodies.js';
-import { exchangeOfResponse } from './methods.js';
+import { exchangeOf } from './methods.js';
 
 /** Express's `json` and `send` call `end` at once, unless middleware has wrapped them to wait. */
 const WRAPPED_METHODS = ['end', 'write', 'flushHeaders', 'json', 'send'] as const;
@@ -13,7 +13,7 @@ const WRAPPED_METHODS = ['end', 'write', 'flushHeaders', 'json', 'send'] as cons
 const proxies = new WeakSet<object>();
 
 function tell(res: ServerResponse, name: AnswerMethod, given: unknown): void {
-  for (let at = exchangeOfResponse(res); at; at = at.sibling) at.answering(name, given);
+  for (let at = exchangeOf(res); at; at = at.sibling) at.answering(name, given);
 }
 
 /** A proxy has the wrapper's name, arity and properties, so a spy remains a spy. */
