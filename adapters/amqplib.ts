@@ -4,9 +4,13 @@ import { onCall } from './amqplib/on-call.js';
 import { SharedQueues } from './amqplib/queues.js';
 import { Calls } from './amqplib/rpc.js';
 import { type AmqplibOptions, Session, type Shared } from './amqplib/session.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
+import { checkAdapterArguments, hasMethods } from './toolkit/arguments.js';
+import { defineAdapter } from './toolkit/define.js';
 
-const CALLER = 'instrumentAmqplib';
+interface Connection {
+  createChannel: AnyFunction;
+  close: AnyFunction;
+}
 
 /**
  * Tracks the deliveries, publishes and queues of a connection's channels, in place. Call it before
@@ -16,22 +20,31 @@ const CALLER = 'instrumentAmqplib';
  * const connection = instrumentAmqplib(agent, await amqp.connect('amqp://localhost'));
  * const channel = await connection.createChannel();
  */
-export function instrumentAmqplib<T extends { createChannel: AnyFunction; close: AnyFunction }>(
-  agent: Agent,
-  connection: T,
-  options: AmqplibOptions = {},
-): T {
-  checkAdapterArguments(CALLER, agent, options);
-  checkOptions(options);
-  const target = connection as Partial<Model & RecoveringModel> | undefined;
-  const recovers = hasMethods(target?._core, '_openModel');
-  expectArgument(
+export const instrumentAmqplib = defineAdapter<Connection, AmqplibOptions>({
+  name: 'amqplib',
+  versions: '^0.10 || ^2',
+  hook: [
+    {
+      required: ['amqplib'],
+      imported: ['amqplib/channel_api.js'],
+      exports: ['connect'],
+      shape: 'async factory',
+      ownNames: true,
+    },
+  ],
+  checkArguments,
+  expects: "a connection from amqplib's connect(), awaited",
+  accepts: (target) =>
     hasMethods(target, 'createChannel', 'close') &&
-      (recovers || hasMethods(target?.connection, 'freshChannel')),
-    CALLER,
-    "a connection from amqplib's connect(), awaited",
-    connection,
-  );
+    (recovers(target) || hasMethods((target as Partial<Model>).connection, 'freshChannel')),
+  install,
+});
+
+function recovers(target: object): target is RecoveringModel {
+  return hasMethods((target as RecoveringModel)._core, '_openModel');
+}
+
+function install(agent: Agent, target: object, options: AmqplibOptions): void {
   const shared = agent.adapt(
     'amqplib',
     agent,
@@ -44,28 +57,18 @@ export function instrumentAmqplib<T extends { createChannel: AnyFunction; close:
   );
   const open = (model: Model): Session =>
     agent.adapt('amqplib', model, (kit) => new Session(shared, kit, model, options));
-  if (recovers) followRecovery(shared, target as RecoveringModel, open);
+  if (recovers(target)) followRecovery(shared, target, open);
   else open(target as Model);
-  return connection;
 }
 
-function checkOptions({ broker, ignoreQueues = [], time }: AmqplibOptions): void {
-  expectArgument(
-    time === undefined || typeof time === 'function',
-    CALLER,
-    'time to be a function',
-    time,
-  );
-  expectArgument(
-    broker === undefined || (typeof broker === 'string' && broker !== ''),
-    CALLER,
-    'broker to be a non-empty string',
-    broker,
-  );
-  expectArgument(
+function checkArguments(caller: string, agent: Agent, options: AmqplibOptions): void {
+  const check = checkAdapterArguments(caller, agent, options);
+  check.optional('callback', options, 'time');
+  check.optional('text', options, 'broker');
+  const { ignoreQueues = [] } = options;
+  check.expect(
     Array.isArray(ignoreQueues) &&
       ignoreQueues.every((rule) => typeof rule === 'string' || rule instanceof RegExp),
-    CALLER,
     'ignoreQueues to be an array of names and regular expressions',
     ignoreQueues,
   );

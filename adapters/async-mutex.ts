@@ -1,6 +1,9 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction, SlotOptions } from '../src/index.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
+import { hasMethods } from './toolkit/arguments.js';
+import { defineAdapter } from './toolkit/define.js';
+import { Handoff } from './toolkit/handoff.js';
 import { SlotLedger } from './toolkit/slot-ledger.js';
+import { before } from './toolkit/verbs.js';
 
 /** A Mutex, a Semaphore, or what `withTimeout` and `tryAcquire` make of one. */
 interface Lock {
@@ -26,21 +29,23 @@ const ONE_SLOT: SlotOptions = { weight: 1, priority: 0 };
  * const mutex = instrumentAsyncMutex(agent, new Mutex(), { name: 'cart' });
  * await mutex.runExclusive(() => updateCart());
  */
-export function instrumentAsyncMutex<T extends Lock>(
-  agent: Agent,
-  lock: T,
-  options: AdapterOptions = {},
-): T {
-  checkAdapterArguments('instrumentAsyncMutex', agent, options);
-  expectArgument(
+export const instrumentAsyncMutex = defineAdapter<Lock>({
+  name: 'async-mutex',
+  versions: '^0.5',
+  hook: [
+    {
+      required: ['async-mutex/lib/Mutex.js', 'async-mutex/lib/Semaphore.js'],
+      imported: ['async-mutex/index.mjs'],
+      exports: ['default', 'Mutex', 'Semaphore'],
+      seams: ['acquire', 'runExclusive', 'release', 'waitForUnlock', 'setValue'],
+    },
+  ],
+  expects: 'a Mutex or Semaphore from async-mutex',
+  accepts: (lock) =>
     hasMethods(lock, 'acquire', 'runExclusive', 'waitForUnlock', 'release', 'isLocked'),
-    'instrumentAsyncMutex',
-    'a Mutex or Semaphore from async-mutex',
-    lock,
-  );
-  agent.adapt('async-mutex', lock, (kit) => install(agent, kit, lock, options));
-  return lock;
-}
+  install: (agent, lock, options) =>
+    agent.adapt('async-mutex', lock, (kit) => install(agent, kit, lock, options)),
+});
 
 /** A semaphore's free slots, or `undefined` for a mutex. */
 function freeSlots(lock: Lock): number | undefined {
@@ -63,16 +68,16 @@ function mapReleaser(ticket: Ticket, wrap: (release: Releaser) => Releaser): Tic
 function openLedger(agent: Agent, lock: Lock, name: string, options: AdapterOptions): SlotLedger {
   const free = freeSlots(lock);
   const taken = free === undefined && lock.isLocked() ? 1 : 0;
-  // Order matters only with weights. Where no single line can be seen, assuming none is safe.
-  const line = (lock as { _queue?: unknown })._queue;
-  const ordered = Array.isArray(line);
+  // Order matters only with weights. If the queue is hidden, it is safe to assume no order.
+  const queue = (lock as { _queue?: unknown })._queue;
+  const ordered = Array.isArray(queue);
   const kind = free === undefined ? 'mutex' : 'semaphore';
   const { relevant } = options;
   const ledger = new SlotLedger(free ?? 1, taken, (capacity) =>
     agent.resource({ name, kind, capacity, ordered, relevant }),
   );
   if (free === undefined) return ledger;
-  if (free <= 0 || (ordered && line.length > 0)) {
+  if (free <= 0 || (ordered && queue.length > 0)) {
     ledger.resource.doubt('it was a signal, or already in use, when it was instrumented');
   } else if (Object.getPrototypeOf(lock) === Object.prototype) {
     ledger.resource.doubt('only a wrapper of it is instrumented, so its size can change unseen');
@@ -87,19 +92,10 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
   const { resource } = ledger;
 
   // The library calls its own public methods: `runExclusive` calls `acquire`, and a releaser calls
-  // `release`. Both do so synchronously, so a flag tells those calls from the application's.
-  let reentered = false;
-  function callLibrary<R>(method: (...args: unknown[]) => R, self: unknown, args: unknown[]): R {
-    const before = reentered;
-    reentered = true;
-    try {
-      return Reflect.apply(method, self, args);
-    } finally {
-      reentered = before;
-    }
-  }
+  // `release`. Both do so synchronously, so a handoff tells those calls from the application's.
+  const reentry = new Handoff<true>();
 
-  /** Reads the `weight, priority` arguments. `undefined` leaves odd ones to the library alone. */
+  /** Reads the `weight, priority` arguments. A call with invalid ones is not tracked. */
   function slotsOf(first: unknown, second: unknown): SlotOptions | undefined {
     if (first === undefined && second === undefined) return ONE_SLOT;
     const weight = isMutex || first === undefined ? 1 : first;
@@ -112,11 +108,11 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
   const recorded =
     (release: Releaser): Releaser =>
     () =>
-      callLibrary(release, undefined, []);
+      reentry.offer(true, release);
   const alreadyRecorded = (ticket: Ticket): Ticket => mapReleaser(ticket, recorded);
 
-  // Wrapping releasers where they are made saves a promise for each scope. It takes them all for
-  // recorded, so nobody may be in line from before.
+  // Wrapping releasers where they are made saves a promise for each scope. It treats every
+  // release as recorded already, which is true only if the queue has no waiters from before.
   const maker = lock as { _newReleaser?: (weight: number) => Releaser; _queue?: unknown[] };
   const wrapsReleasers = typeof maker._newReleaser === 'function' && maker._queue?.length === 0;
   if (wrapsReleasers) {
@@ -143,7 +139,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
           callback as AnyFunction,
           (body) => {
             args[0] = body;
-            return callLibrary(runExclusive, this, args);
+            return reentry.offer(true, runExclusive, this, args);
           },
           slots,
         );
@@ -155,7 +151,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     'acquire',
     (acquire) =>
       function (this: unknown, ...args: unknown[]): unknown {
-        if (reentered) {
+        if (reentry.peek()) {
           const ticket = Reflect.apply(acquire, this, args);
           return wrapsReleasers ? ticket : ticket.then(alreadyRecorded);
         }
@@ -163,15 +159,14 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
         if (!slots) return Reflect.apply(acquire, this, args);
         return resource.acquire<Ticket, Ticket>(() => Reflect.apply(acquire, this, args), {
           ...slots,
-          giveBack: (ticket) =>
-            callLibrary(Array.isArray(ticket) ? ticket[1] : ticket, undefined, []),
+          giveBack: (ticket) => reentry.offer(true, Array.isArray(ticket) ? ticket[1] : ticket),
           granted(ticket, hold) {
             ledger.took(hold);
             let called = false;
             return mapReleaser(ticket, (release) => () => {
               if (!called) ledger.returned(hold);
               called = true;
-              callLibrary(release, undefined, []);
+              reentry.offer(true, release);
             });
           },
         });
@@ -192,7 +187,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     'release',
     (release) =>
       function (this: unknown, ...args: unknown[]): unknown {
-        if (!reentered) noteRelease(args[0]);
+        if (!reentry.peek()) noteRelease(args[0]);
         return Reflect.apply(release, this, args);
       },
   );
@@ -207,7 +202,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
         const slots = slotsOf(args[0], args[1]);
         if (!slots) return unlocked;
         const wait = kit.wait({ label });
-        // It takes nothing, so it holds up nobody. With its true weight it would seem to.
+        // This wait takes no slot. With its true weight it would seem to hold up lighter waiters.
         wait.request(resource, { weight: 1, priority: slots.priority });
         return wait.track(unlocked);
       },
@@ -218,13 +213,5 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     const change = Number(value) - Number(freeSlots(lock));
     ledger.resized(Number.isNaN(change) ? Infinity : change);
   });
-  kit.intercept(
-    lock,
-    'setValue',
-    (setValue) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        noteValue(args[0]);
-        return setValue.apply(this, args);
-      },
-  );
+  kit.intercept(lock, 'setValue', (setValue) => before(noteValue, setValue));
 }

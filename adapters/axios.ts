@@ -11,7 +11,9 @@ import { watchTransports } from './http/client/transport.js';
 import { readIdsFrom } from './http/identity/aliases.js';
 import { readTimesOn } from './http/identity/times.js';
 import { checkHttpArguments, type HttpAdapterOptions } from './http/options.js';
-import { expectArgument, hasMethods } from './toolkit/arguments.js';
+import { hasMethods } from './toolkit/arguments.js';
+import { defineAdapter } from './toolkit/define.js';
+import { Handoff } from './toolkit/handoff.js';
 
 interface AxiosLike {
   request(config: never): unknown;
@@ -19,7 +21,7 @@ interface AxiosLike {
 }
 
 /** An instance records on the channel of the one that created it, until it is given its own. */
-interface Recording {
+interface Reporting {
   channel: Channel;
   inherited: boolean;
 }
@@ -34,21 +36,21 @@ const ALIASES = ['get', 'delete', 'head', 'options', 'post', 'put', 'patch'];
 function watchInterceptors(
   kit: AdapterKit,
   { interceptors }: AxiosContext,
-  starting: { call: AxiosCall | undefined },
+  starting: Handoff<AxiosCall>,
 ): void {
   const { request, response } = interceptors;
-  // Alone in the chain it runs at once, so one step serves every request.
+  // With no other interceptor in the chain, this step runs at once, so it can serve every request.
   const onlyStep: Interceptor = {
     synchronous: true,
     fulfilled(config: AxiosConfig): AxiosConfig {
-      starting.call?.dispatching(config);
+      starting.peek()?.dispatching(config);
       return config;
     },
   };
   kit.patch(request, 'forEach', (forEach) => (visit) => {
-    const { call } = starting;
+    const call = starting.peek();
     if (!call) return forEach.call(request, visit);
-    // The config decides whether the list runs forwards or backwards, so stand at both ends of it.
+    // The config decides whether the list runs forwards or backwards, so the step goes at both ends.
     let step: Interceptor | undefined;
     forEach.call(request, (interceptor) => {
       if (!step) {
@@ -60,7 +62,7 @@ function watchInterceptors(
     visit(step ?? onlyStep);
   });
   kit.patch(response, 'forEach', (forEach) => (visit) => {
-    let { call } = starting;
+    let call = starting.peek();
     forEach.call(response, (interceptor) => {
       if (call) visit(closingStep(call));
       call = undefined;
@@ -93,22 +95,16 @@ function closingStep(call: AxiosCall): Interceptor {
   };
 }
 
-function install(agent: Agent, kit: AdapterKit, axios: AxiosContext, recording: Recording): void {
+function install(agent: Agent, kit: AdapterKit, axios: AxiosContext, reporting: Reporting): void {
   const context = findContext(axios);
   // axios builds a request's chain synchronously, so this is the call that the chain is for.
-  const starting: { call: AxiosCall | undefined } = { call: undefined };
+  const starting = new Handoff<AxiosCall>();
   watchInterceptors(kit, axios, starting);
 
   const record = (send: Send, method?: string): Send =>
     function (...args) {
-      const outer = starting.call;
       const call = new AxiosCall(axios, args, method);
-      starting.call = call;
-      try {
-        return call.run(recording.channel, send, this, args);
-      } finally {
-        starting.call = outer;
-      }
+      return starting.offer(call, call.run, call, [reporting.channel, send, this, args]);
     };
 
   if (context) {
@@ -125,7 +121,7 @@ function install(agent: Agent, kit: AdapterKit, axios: AxiosContext, recording: 
 
   if (!axios.create) return;
   const inherit = kit.guard((created: AxiosContext) => {
-    adapt(agent, created, () => ({ channel: recording.channel, inherited: true }));
+    adapt(agent, created, () => ({ channel: reporting.channel, inherited: true }));
   });
   kit.patch(
     axios,
@@ -139,11 +135,11 @@ function install(agent: Agent, kit: AdapterKit, axios: AxiosContext, recording: 
   );
 }
 
-function adapt(agent: Agent, axios: AxiosContext, begin: () => Recording): Recording | undefined {
+function adapt(agent: Agent, axios: AxiosContext, begin: () => Reporting): Reporting | undefined {
   return agent.adapt('axios', axios, (kit) => {
-    const recording = begin();
-    install(agent, kit, axios, recording);
-    return recording;
+    const reporting = begin();
+    install(agent, kit, axios, reporting);
+    return reporting;
   });
 }
 
@@ -154,28 +150,32 @@ function adapt(agent: Agent, axios: AxiosContext, begin: () => Recording): Recor
  * @example
  * const billing = instrumentAxios(agent, axios.create({ baseURL: 'http://billing:8080' }));
  */
-export function instrumentAxios<T extends AxiosLike>(
-  agent: Agent,
-  axios: T,
-  options: HttpAdapterOptions = {},
-): T {
-  checkHttpArguments('instrumentAxios', agent, options);
-  expectArgument(
+export const instrumentAxios = defineAdapter<AxiosLike, HttpAdapterOptions>({
+  name: 'axios',
+  versions: '^1',
+  hook: [
+    {
+      required: ['axios', 'axios/dist/node/axios.cjs'],
+      imported: ['axios/index.js'],
+      shape: 'target',
+      ownNames: true,
+    },
+  ],
+  checkArguments: checkHttpArguments,
+  expects: 'axios or an instance from axios.create()',
+  accepts: (axios) =>
     hasMethods(axios, 'request') &&
-      hasMethods(axios.interceptors?.request, 'forEach') &&
-      hasMethods(axios.interceptors.response, 'forEach'),
-    'instrumentAxios',
-    'axios or an instance from axios.create()',
-    axios,
-  );
-  readIdsFrom(agent, options.idHeader);
-  watchTransports(agent);
-  const own = (): Recording => ({
-    channel: agent.channel({ name: options.name ?? 'axios', relevant: options.relevant }),
-    inherited: false,
-  });
-  const recording = adapt(agent, axios as unknown as AxiosContext, own);
-  if (recording?.inherited) Object.assign(recording, own());
-  readTimesOn(recording?.channel, options.time);
-  return axios;
-}
+    hasMethods(axios.interceptors?.request, 'forEach') &&
+    hasMethods(axios.interceptors.response, 'forEach'),
+  install(agent, axios, options) {
+    readIdsFrom(agent, options.idHeader);
+    watchTransports(agent);
+    const own = (): Reporting => ({
+      channel: agent.channel({ name: options.name ?? 'axios', relevant: options.relevant }),
+      inherited: false,
+    });
+    const reporting = adapt(agent, axios as unknown as AxiosContext, own);
+    if (reporting?.inherited) Object.assign(reporting, own());
+    readTimesOn(reporting?.channel, options.time);
+  },
+});

@@ -6,10 +6,16 @@ import { installFlowProducer, installQueue } from './bullmq/producers.js';
 import { Queues, Watch } from './bullmq/queues.js';
 import { trackResults } from './bullmq/results.js';
 import { installWorker } from './bullmq/workers.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
+import { checkAdapterArguments, hasMethods } from './toolkit/arguments.js';
+import { defineAdapter } from './toolkit/define.js';
 import { readTime } from './toolkit/message-time.js';
 
 const CHANNEL = { name: 'bullmq', delivery: 'queued' } as const;
+
+interface Closable {
+  close: AnyFunction;
+  waitUntilReady: AnyFunction;
+}
 
 export interface BullmqOptions extends AdapterOptions {
   /** Reads the virtual time that a job already carries. Give the same to producers and workers. */
@@ -24,27 +30,30 @@ export interface BullmqOptions extends AdapterOptions {
  * instrumentBullmq(agent, new Worker('mail', (job) => deliver(job.data), { connection }));
  * await queue.add('welcome', { user: 7 });
  */
-export function instrumentBullmq<T extends { close: AnyFunction; waitUntilReady: AnyFunction }>(
-  agent: Agent,
-  target: T,
-  options: BullmqOptions = {},
-): T {
-  checkAdapterArguments('instrumentBullmq', agent, options);
-  const { time } = options;
-  expectArgument(
-    time === undefined || typeof time === 'function',
-    'instrumentBullmq',
-    'time to be a function',
-    time,
-  );
-  const object = target as unknown as Target;
-  expectArgument(
-    hasMethods(object, 'close', 'Job') &&
-      (isWorker(object) || isQueue(object) || isFlowProducer(object)),
-    'instrumentBullmq',
-    'a Queue, Worker or FlowProducer from bullmq 5 or 6',
-    target,
-  );
+export const instrumentBullmq = defineAdapter<Closable, BullmqOptions>({
+  name: 'bullmq',
+  versions: '^5 || ^6',
+  hook: [
+    {
+      required: ['queue', 'worker', 'flow-producer'].map(
+        (file) => `bullmq/dist/cjs/classes/${file}.js`,
+      ),
+      exports: ['Queue', 'Worker', 'FlowProducer'],
+      seams: ['add', 'addBulk', 'upsertJobScheduler', 'retryJobs'],
+      ownNames: true,
+    },
+  ],
+  checkArguments: (caller, agent, options) =>
+    checkAdapterArguments(caller, agent, options).optional('callback', options, 'time'),
+  expects: 'a Queue, Worker or FlowProducer from bullmq 5 or 6',
+  accepts: (target) =>
+    hasMethods(target, 'close', 'Job') &&
+    (isWorker(target) || isQueue(target) || isFlowProducer(target)),
+  install,
+});
+
+function install(agent: Agent, target: object, { name, relevant, time }: BullmqOptions): void {
+  const object = target as Target;
   const queues = agent.adapt('bullmq', agent, (kit) => new Queues(kit, agent.channel(CHANNEL)));
   const { prototype } = object.Job;
   agent.adapt('bullmq', prototype, (kit) => {
@@ -53,7 +62,6 @@ export function instrumentBullmq<T extends { close: AnyFunction; waitUntilReady:
   });
   agent.adapt('bullmq', target, (kit) => {
     if (object.closing) return;
-    const { name, relevant } = options;
     const channel = relevant ? agent.channel({ ...CHANNEL, relevant }) : queues.channel;
     const timeOf: TimeOf | undefined =
       time && ((job): number | undefined => readTime(kit, 'bullmq', time, job));
@@ -77,17 +85,16 @@ export function instrumentBullmq<T extends { close: AnyFunction; waitUntilReady:
       );
     }
   });
-  return target;
 }
 
-function isWorker(target: Target): target is Worker {
+function isWorker(target: object): target is Worker {
   return hasMethods(target, 'processJob', 'callProcessJob');
 }
 
-function isQueue(target: Target): target is Queue {
+function isQueue(target: object): target is Queue {
   return hasMethods(target, 'add', 'addBulk', 'getJobCounts');
 }
 
-function isFlowProducer(target: Target): boolean {
+function isFlowProducer(target: object): boolean {
   return hasMethods(target, 'add', 'addBulk', 'getFlow');
 }

@@ -5,9 +5,10 @@ import { readIdsFrom } from './http/identity/aliases.js';
 import { checkHttpArguments, type HttpServerOptions } from './http/options.js';
 import { Arrivals } from './http/server/arrivals.js';
 import { ServerSettings } from './http/server/settings.js';
-import { expectArgument, hasMethods } from './toolkit/arguments.js';
+import { hasMethods } from './toolkit/arguments.js';
+import { defineAdapter } from './toolkit/define.js';
 
-/** What tells an app from a router in Express's published types. */
+/** These methods tell an app from a router in Express's published types. */
 interface ExpressApp {
   use: AnyFunction;
   set: AnyFunction;
@@ -38,18 +39,17 @@ function emits(req: IncomingMessage | undefined, res: ServerResponse | undefined
  * const app = instrumentExpress(agent, express());
  * app.get('/orders/:id', async (req, res) => res.json(await findOrder(req.params.id)));
  */
-export function instrumentExpress<App extends ExpressApp>(
-  agent: Agent,
-  app: App,
-  options: HttpServerOptions = {},
-): App {
-  checkHttpArguments('instrumentExpress', agent, options);
-  expectArgument(
-    hasMethods(app, 'handle', 'use', 'set'),
-    'instrumentExpress',
-    'an app from express()',
-    app,
-  );
+export const instrumentExpress = defineAdapter<ExpressApp, HttpServerOptions>({
+  name: 'express',
+  versions: '^4 || ^5',
+  hook: [{ required: ['express/lib/express.js'], ownNames: true }],
+  checkArguments: checkHttpArguments,
+  expects: 'an app from express()',
+  accepts: (app) => hasMethods(app, 'handle', 'use', 'set'),
+  install,
+});
+
+function install(agent: Agent, app: ExpressApp, options: HttpServerOptions): void {
   readIdsFrom(agent, options.idHeader);
   const arrivals = Arrivals.of(agent);
   const routers = Routers.of(agent);
@@ -81,5 +81,4 @@ export function instrumentExpress<App extends ExpressApp>(
     return settings;
   });
   given?.take(options);
-  return app;
 }

@@ -1,4 +1,3 @@
-import type { Agent } from '../src/index.js';
 import { fetchReply, serialised } from './http/client/bodies.js';
 import { Call, currentCall } from './http/client/call.js';
 import { destinationOf, type Target, targetOf } from './http/client/target.js';
@@ -7,6 +6,7 @@ import { noticeDispatcher } from './http/client/undici-dispatchers.js';
 import { readIdsFrom } from './http/identity/aliases.js';
 import { readTimesOn } from './http/identity/times.js';
 import { checkHttpArguments, type HttpAdapterOptions } from './http/options.js';
+import { defineProcessAdapter } from './toolkit/define.js';
 
 const UNKNOWN = Symbol('unknown');
 
@@ -68,32 +68,35 @@ class FetchCall extends Call {
  * instrumentFetch(agent);
  * const response = await fetch('http://billing:8080/charge', { method: 'POST' });
  */
-export function instrumentFetch(agent: Agent, options: HttpAdapterOptions = {}): void {
-  checkHttpArguments('instrumentFetch', agent, options);
-  readIdsFrom(agent, options.idHeader);
-  const bare = watchTransports(agent);
-  agent.adapt('fetch', globalThis, (kit) => {
-    const channel = agent.channel({ name: options.name ?? 'fetch', relevant: options.relevant });
-    bare.undici = channel;
-    if (typeof globalThis.fetch !== 'function') {
-      kit.warn('instrumentFetch: this process has no global fetch');
-      return;
-    }
-    kit.patch(
-      globalThis,
-      'fetch',
-      (original) =>
-        function (this: unknown, ...args): Promise<Response> {
-          const target = targetOfFetch(...args);
-          noticeDispatcher(args[1]);
-          // With its fetch adapter, axios has recorded this request already.
-          if (target && currentCall(kit)?.expects(destinationOf(target))) {
-            return original.apply(this, args);
-          }
-          const call = new FetchCall(target, args[0], args[1]);
-          return call.run(channel, original, this, args) as Promise<Response>;
-        },
-    );
-  });
-  readTimesOn(bare.undici, options.time);
-}
+export const instrumentFetch = defineProcessAdapter<HttpAdapterOptions>({
+  name: 'fetch',
+  checkArguments: checkHttpArguments,
+  install(agent, options) {
+    readIdsFrom(agent, options.idHeader);
+    const bare = watchTransports(agent);
+    agent.adapt('fetch', globalThis, (kit) => {
+      const channel = agent.channel({ name: options.name ?? 'fetch', relevant: options.relevant });
+      bare.undici = channel;
+      if (typeof globalThis.fetch !== 'function') {
+        kit.warn('instrumentFetch: this process has no global fetch');
+        return;
+      }
+      kit.patch(
+        globalThis,
+        'fetch',
+        (original) =>
+          function (this: unknown, ...args): Promise<Response> {
+            const target = targetOfFetch(...args);
+            noticeDispatcher(args[1]);
+            // With its fetch adapter, axios has recorded this request already.
+            if (target && currentCall(kit)?.expects(destinationOf(target))) {
+              return original.apply(this, args);
+            }
+            const call = new FetchCall(target, args[0], args[1]);
+            return call.run(channel, original, this, args) as Promise<Response>;
+          },
+      );
+    });
+    readTimesOn(bare.undici, options.time);
+  },
+});

@@ -1,7 +1,8 @@
 import type { AdapterOptions, Agent, Resource } from '../src/index.js';
 import { Dialect, type KnexClient, type TarnPool } from './sql/knex-dialect.js';
 import { isPgPool, watchPool } from './sql/pool.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
+import { hasMethods } from './toolkit/arguments.js';
+import { defineAdapter } from './toolkit/define.js';
 
 function watchTarn(
   agent: Agent,
@@ -35,22 +36,23 @@ function watchTarn(
  * @example
  * const db = instrumentKnex(agent, knex({ client: 'pg', connection }), { name: 'db' });
  */
-export function instrumentKnex<T extends { client: unknown }>(
-  agent: Agent,
-  knex: T,
-  options: AdapterOptions = {},
-): T {
-  checkAdapterArguments('instrumentKnex', agent, options);
-  const client = knex?.client as KnexClient;
-  const isKnex = hasMethods(client, 'acquireConnection', 'runner', 'transaction');
-  expectArgument(isKnex, 'instrumentKnex', 'a knex instance', knex);
+export const instrumentKnex = defineAdapter<{ client: unknown }>({
+  name: 'knex',
+  versions: '^3',
+  hook: [{ required: ['knex/lib/knex-builder/Knex.js'] }],
+  expects: 'a knex instance',
+  accepts: (knex) => hasMethods(knex?.client, 'acquireConnection', 'runner', 'transaction'),
+  install: (agent, knex, options) => install(agent, knex.client as KnexClient, options),
+});
+
+function install(agent: Agent, client: KnexClient, options: AdapterOptions): void {
   const dialect = agent.adapt(
     'knex',
     Object.getPrototypeOf(client),
     (kit) => new Dialect(agent, kit, client),
   );
-  if (dialect.instances.has(client.logger)) return knex;
-  // Looked up each time, because destroy() and initialize() replace the pool.
+  if (dialect.instances.has(client.logger)) return;
+  // The pool is looked up each time, because destroy() and initialize() replace the pool.
   const resourceOf = ({ pool }: KnexClient): Resource | undefined =>
     pool && hasMethods(pool, 'numUsed', 'on')
       ? watchTarn(agent, dialect, pool, options)
@@ -59,5 +61,4 @@ export function instrumentKnex<T extends { client: unknown }>(
   resourceOf(client);
   const { connectionPool } = client.config;
   if (isPgPool(connectionPool)) watchPool(agent, connectionPool, options);
-  return knex;
 }

@@ -6,7 +6,9 @@ import {
   type Resource,
   realClock,
 } from '../src/index.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
+import { hasMethods } from './toolkit/arguments.js';
+import { defineAdapter } from './toolkit/define.js';
+import { watchResizes } from './toolkit/verbs.js';
 
 interface Limit extends AnyFunction {
   readonly activeCount: number;
@@ -18,53 +20,42 @@ interface Limit extends AnyFunction {
 /** How many functions a limiter runs at once. */
 interface Concurrency {
   read(): number;
-  /** Called whenever it may have changed, or become known. */
+  /** Called whenever the concurrency may have changed, or become known. */
   refresh(resource: Resource): void;
 }
 
 /**
- * Returns a limiter to use in place of `limit`. Both share one line, but only calls to the
+ * Returns a limiter to use in place of `limit`. Both share one queue, but only calls to the
  * returned one are tracked.
  *
  * @example
  * const limit = instrumentPLimit(agent, pLimit(4), { name: 'downloads' });
  * await Promise.all(urls.map((url) => limit(() => download(url))));
  */
-export function instrumentPLimit<T extends Limit>(
-  agent: Agent,
-  limit: T,
-  options: AdapterOptions = {},
-): T {
-  checkAdapterArguments('instrumentPLimit', agent, options);
-  expectArgument(
+export const instrumentPLimit = defineAdapter<Limit>({
+  name: 'p-limit',
+  versions: '^3 || ^7',
+  hook: [{ required: ['p-limit'], imported: ['p-limit/index.js'] }],
+  expects: 'a limiter, as returned by pLimit(concurrency)',
+  accepts: (limit) =>
     typeof limit === 'function' &&
-      typeof limit.activeCount === 'number' &&
-      hasMethods(limit, 'clearQueue'),
-    'instrumentPLimit',
-    'a limiter, as returned by pLimit(concurrency)',
-    limit,
-  );
-  const wrapper = agent.adapt('p-limit', limit, (kit) => wrap(agent, kit, limit, options));
-  return agent.adapt('p-limit', wrapper, () => wrapper) as T;
-}
+    typeof limit.activeCount === 'number' &&
+    hasMethods(limit, 'clearQueue'),
+  wrap(agent, limit, options) {
+    const wrapper = agent.adapt('p-limit', limit, (kit) => wrap(agent, kit, limit, options));
+    // Instrumenting the wrapper gives the same wrapper.
+    return agent.adapt('p-limit', wrapper, () => wrapper);
+  },
+});
 
 function exposedConcurrency(limit: Limit): Concurrency {
   const read = (): number => limit.concurrency ?? Infinity;
-  let last = read();
-  return {
-    read,
-    refresh(resource) {
-      if (read() === last) return;
-      last = read();
-      // Setting up an idle limiter is harmless. Whoever resizes a busy one may do so again.
-      if (limit.activeCount > 0) resource.doubt('its concurrency has been changed while in use');
-    },
-  };
+  return { read, refresh: watchResizes(read, () => limit.activeCount > 0) };
 }
 
 /**
  * Older versions hide their concurrency, and even a call that will run at once counts as pending
- * for a microtask. Once the microtasks have drained, a line means that every slot is taken.
+ * for a microtask. Once the microtasks have drained, a waiter means that every slot is taken.
  */
 function learnedConcurrency(limit: Limit): Concurrency {
   let learned = Infinity;
@@ -73,7 +64,7 @@ function learnedConcurrency(limit: Limit): Concurrency {
     looking = false;
     if (limit.pendingCount === 0) return;
     learned = limit.activeCount;
-    // This also makes the agent look again at a line that it took to be moving.
+    // This also makes the agent look again at a queue that it took to be moving.
     resource.doubt(undefined);
   }
   return {

@@ -1,5 +1,7 @@
-import type { AdapterKit, AdapterOptions, Agent, AnyFunction, Resource } from '../src/index.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
+import type { AnyFunction } from '../src/index.js';
+import { hasMethods } from './toolkit/arguments.js';
+import { defineAdapter } from './toolkit/define.js';
+import { clears, scope } from './toolkit/verbs.js';
 
 interface Queue {
   add: AnyFunction;
@@ -15,69 +17,18 @@ interface Queue {
  * const queue = instrumentPQueue(agent, new PQueue({ concurrency: 4 }), { name: 'uploads' });
  * await queue.add(() => upload(file));
  */
-export function instrumentPQueue<T extends Queue>(
-  agent: Agent,
-  queue: T,
-  options: AdapterOptions = {},
-): T {
-  checkAdapterArguments('instrumentPQueue', agent, options);
-  expectArgument(
-    hasMethods(queue, 'add', 'clear') && typeof queue.concurrency === 'number',
-    'instrumentPQueue',
-    'a PQueue',
-    queue,
-  );
-  agent.adapt('p-queue', queue, (kit) => install(agent, kit, queue, options));
-  return queue;
-}
-
-function install(agent: Agent, kit: AdapterKit, queue: Queue, options: AdapterOptions): void {
-  let known = queue.concurrency;
-  function capacity(): number {
-    const before = known;
-    known = queue.concurrency;
-    // Setting up an idle queue is harmless. Whoever resizes a busy one may do so again.
-    if (known !== before && queue.pending > 0) {
-      resource.doubt('its concurrency has been changed while in use');
-    }
-    return known;
-  }
-  // A pause or an interval cap leaves slots free, so those who wait because of one can move.
-  const resource: Resource = agent.resource({
-    name: options.name ?? 'queue',
+export const instrumentPQueue = defineAdapter<Queue>({
+  name: 'p-queue',
+  versions: '^6 || ^9',
+  hook: [{ required: ['p-queue'], imported: ['p-queue/dist/index.js'] }],
+  expects: 'a PQueue',
+  accepts: (queue) => hasMethods(queue, 'add', 'clear') && typeof queue.concurrency === 'number',
+  resource: {
     kind: 'queue',
-    capacity,
-    relevant: options.relevant,
-  });
-
-  // A job that a resize has started leaves no waiter behind, for whom the capacity would be read.
-  const noticeResize = { granted: capacity };
-
+    // A pause or an interval cap leaves slots free, so a job that waits because of one can move.
+    capacity: (queue) => queue.concurrency,
+    inUse: (queue) => queue.pending > 0,
+  },
   // `addAll` goes through `add`.
-  kit.intercept(
-    queue,
-    'add',
-    (add) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const [fn, ...rest] = args;
-        if (typeof fn !== 'function') return add.apply(this, args);
-        // Each job starts the next, so the queue's listeners would inherit some earlier caller's task.
-        return resource.scope(
-          fn as AnyFunction,
-          (body) => kit.outside(() => add.call(this, body, ...rest)),
-          noticeResize,
-        );
-      },
-  );
-
-  kit.intercept(
-    queue,
-    'clear',
-    (clear) =>
-      function (this: unknown, ...args: []): unknown {
-        // First, because a listener may add to the queue again before `clear` returns.
-        resource.clearWaits();
-        return clear.apply(this, args);
-      },
-  );
-}
+  methods: { add: scope({ callback: 0 }), clear: clears() },
+});

@@ -1,8 +1,7 @@
-import type { AdapterOptions, Agent } from '../src/index.js';
 import { isPgClient } from './sql/drivers/postgres/client.js';
 import { isPgPool, watchPool } from './sql/pool.js';
 import { watchSession } from './sql/session.js';
-import { checkAdapterArguments, expectArgument } from './toolkit/arguments.js';
+import { defineAdapter } from './toolkit/define.js';
 
 interface Queryable {
   connect(): unknown;
@@ -16,16 +15,17 @@ interface Queryable {
  * @example
  * const pool = instrumentPg(agent, new pg.Pool({ max: 10 }), { name: 'db' });
  */
-export function instrumentPg<T extends Queryable>(
-  agent: Agent,
-  target: T,
-  options: AdapterOptions = {},
-): T {
-  checkAdapterArguments('instrumentPg', agent, options);
-  if (isPgPool(target)) watchPool(agent, target, options);
-  else {
-    expectArgument(isPgClient(target), 'instrumentPg', 'a pg Pool or Client', target);
-    watchSession(agent, target, undefined);
-  }
-  return target;
-}
+export const instrumentPg = defineAdapter<Queryable>({
+  name: 'pg',
+  versions: '^8',
+  hook: [
+    { required: ['pg-pool'], seams: ['connect', 'query'], leftToOrms: true },
+    { required: ['pg/lib/client.js'], seams: ['query'], leftToOrms: true, applicationOnly: true },
+  ],
+  expects: 'a pg Pool or Client',
+  accepts: (target) => isPgPool(target) || isPgClient(target),
+  install(agent, target, options) {
+    if (isPgPool(target)) watchPool(agent, target, options);
+    else if (isPgClient(target)) watchSession(agent, target, undefined);
+  },
+});

@@ -1,15 +1,10 @@
-import type {
-  AdapterKit,
-  AdapterOptions,
-  Agent,
-  AnyFunction,
-  Resource,
-  Wait,
-} from '../src/index.js';
+import type { AdapterKit, AnyFunction, Resource, Wait } from '../src/index.js';
 import { LockHolds } from './redlock/holds.js';
 import { type Evaluate, Probe } from './redlock/probe.js';
 import { LockWaiters } from './redlock/waiters.js';
-import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
+import { hasMethods } from './toolkit/arguments.js';
+import { defineAdapter } from './toolkit/define.js';
+import { Handoff } from './toolkit/handoff.js';
 
 interface Redlock {
   acquire: AnyFunction;
@@ -43,6 +38,12 @@ interface Tracking {
   waiters: LockWaiters;
 }
 
+/** A call of `using`. It has a lock once its own call of `acquire` has succeeded. */
+interface Scope {
+  wait: Wait;
+  lock?: Lock;
+}
+
 const nothing = (): void => undefined;
 
 /**
@@ -52,38 +53,39 @@ const nothing = (): void => undefined;
  * const redlock = instrumentRedlock(agent, new Redlock([redis]));
  * await redlock.using(['account:7'], 5000, () => transfer());
  */
-export function instrumentRedlock<T extends Redlock>(
-  agent: Agent,
-  redlock: T,
-  options: AdapterOptions = {},
-): T {
-  checkAdapterArguments('instrumentRedlock', agent, options);
-  const target: Redlock = redlock;
-  expectArgument(
-    isVersion5(target) || isVersion4(target),
-    'instrumentRedlock',
-    'a Redlock from redlock 4 or 5',
-    redlock,
-  );
-  agent.adapt('redlock', redlock, (kit) => {
-    const tracking: Tracking = {
-      kit,
-      // It only carries the holds. Who waits for whom is read from Redis.
-      resource: agent.resource({
-        name: options.name ?? 'redlock',
-        kind: 'lock',
-        capacity: Infinity,
-        keepSites: true,
-        relevant: options.relevant,
-      }),
-      holds: new LockHolds(kit),
-      waiters: new LockWaiters(kit, new Probe(kit, serversOf(target))),
-    };
-    if (isVersion5(target)) installVersion5(target, tracking);
-    else installVersion4(target, tracking);
-  });
-  return redlock;
-}
+export const instrumentRedlock = defineAdapter<Redlock>({
+  name: 'redlock',
+  versions: '^4.2 || ^5.0.0-beta',
+  hook: [
+    {
+      required: ['redlock'],
+      imported: ['redlock/redlock.js', 'redlock/dist/esm/index.js'],
+      seams: ['acquire', 'using', 'release', 'unlock', 'extend'],
+    },
+  ],
+  expects: 'a Redlock from redlock 4 or 5',
+  accepts: (redlock) => isVersion5(redlock) || isVersion4(redlock),
+  install(agent, redlock, options) {
+    const target = redlock as Redlock4 | Redlock5;
+    agent.adapt('redlock', target, (kit) => {
+      const tracking: Tracking = {
+        kit,
+        // The resource only carries the holds. Who waits for whom is read from Redis.
+        resource: agent.resource({
+          name: options.name ?? 'redlock',
+          kind: 'lock',
+          capacity: Infinity,
+          keepSites: true,
+          relevant: options.relevant,
+        }),
+        holds: new LockHolds(kit),
+        waiters: new LockWaiters(kit, new Probe(kit, serversOf(target))),
+      };
+      if (isVersion5(target)) installVersion5(target, tracking);
+      else installVersion4(target, tracking);
+    });
+  },
+});
 
 function isVersion5(redlock: Redlock): redlock is Redlock5 {
   return (
@@ -156,8 +158,8 @@ function acquireManually(
 
 function installVersion5(redlock: Redlock5, tracking: Tracking): void {
   const { kit, resource, holds, waiters } = tracking;
-  /** Set while `using` runs up to its own call of `acquire`, which it makes synchronously. */
-  let opening: { wait: Wait; lock?: Lock } | undefined;
+  /** `using` calls `acquire` synchronously, and hands it the scope's wait. */
+  const opening = new Handoff<Scope>();
   // The Redlock's own retry count may be endless, and releasing an expired lock never succeeds.
   const release = (lock: Lock): PromiseLike<unknown> => redlock.release(lock, { retryCount: 0 });
 
@@ -166,8 +168,7 @@ function installVersion5(redlock: Redlock5, tracking: Tracking): void {
     'acquire',
     (acquire) =>
       function (this: unknown, ...args: unknown[]): unknown {
-        const scope = opening;
-        opening = undefined;
+        const scope = opening.take();
         const attempt: PromiseLike<Lock> = kit.outside(() => acquire.apply(this, args));
         if (!scope) return acquireManually(tracking, args[0], args[1], attempt, release);
         return waiters.watch(scope.wait, args[0], attempt).then((lock) => {
@@ -185,15 +186,11 @@ function installVersion5(redlock: Redlock5, tracking: Tracking): void {
         const at = args[3] === undefined || args[3] === null ? 2 : 3;
         const routine = args[at];
         if (typeof routine !== 'function') return using.apply(this, args);
-        let scope: typeof opening;
+        let scope: Scope | undefined;
         const start = (body: AnyFunction, wait: Wait): PromiseLike<unknown> => {
-          scope = opening = { wait };
+          scope = { wait };
           args[at] = body;
-          try {
-            return using.apply(this, args);
-          } finally {
-            opening = undefined;
-          }
+          return opening.offer(scope, using, this, args);
         };
         return resource.scope(routine as AnyFunction, start, {
           granted: (hold) => scope?.lock && holds.took(scope.lock.value, hold, args[1]),

@@ -1,6 +1,8 @@
 import type { AdapterOptions, Agent } from '../../src/index.js';
+import { Arguments } from '../../src/util/arguments.js';
 
-function describe(value: unknown): string {
+/** An adapter's wrong argument is most often another library's object, so only its kind is told. */
+function kindOf(value: unknown): string {
   if (value === null || value === undefined) return String(value);
   return typeof value === 'object' ? 'an object of another kind' : `a ${typeof value}`;
 }
@@ -12,33 +14,23 @@ export function expectArgument(
   expected: string,
   actual: unknown,
 ): asserts ok {
-  if (!ok) throw new TypeError(`${caller}: expected ${expected}, got ${describe(actual)}`);
+  new Arguments(caller, kindOf).expect(ok, expected, actual);
 }
 
 export function hasMethods(value: unknown, ...names: string[]): boolean {
   return names.every((name) => typeof (value as Record<string, unknown>)?.[name] === 'function');
 }
 
-/** Checks the two arguments that all adapters share. */
-export function checkAdapterArguments(caller: string, agent: Agent, options: AdapterOptions): void {
-  expectArgument(hasMethods(agent, 'adapt'), caller, 'an agent from createAgent() first', agent);
-  expectArgument(
-    typeof options === 'object' && options !== null,
-    caller,
-    'options to be an object',
-    options,
-  );
-  const { name, relevant } = options;
-  expectArgument(
-    name === undefined || (typeof name === 'string' && name !== ''),
-    caller,
-    'name to be a non-empty string',
-    name,
-  );
-  expectArgument(
-    relevant === undefined || typeof relevant === 'function',
-    caller,
-    'relevant to be a function',
-    relevant,
-  );
+/** Checks the two arguments that all adapters share. The result can check further options. */
+export function checkAdapterArguments(
+  caller: string,
+  agent: Agent,
+  options: AdapterOptions,
+): Arguments {
+  const check = new Arguments(caller, kindOf);
+  check.expect(hasMethods(agent, 'adapt'), 'an agent from createAgent() first', agent);
+  check.expect(typeof options === 'object' && options !== null, 'options to be an object', options);
+  check.optional('text', options, 'name');
+  check.optional('callback', options, 'relevant');
+  return check;
 }

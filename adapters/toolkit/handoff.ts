@@ -21,6 +21,11 @@ export class Handoff<T> {
     }
   }
 
+  /** Gives the value on offer, and leaves it there. */
+  peek(): T | undefined {
+    return this.value;
+  }
+
   /** Gives the value on offer, once. A later call may be the application's, made from a listener. */
   take(): T | undefined {
     const { value } = this;

@@ -7,9 +7,9 @@ import type { Hold, Resource } from '../../src/index.js';
 export class SlotLedger {
   readonly resource: Resource;
   #capacity: number;
-  /** Taken, but by nobody we can name. Such slots look free, so they never support a verdict. */
+  /** Slots whose holder is unknown. They look free, so they never support a verdict. */
   #unattributed: number;
-  /** It began with no slots and nobody has acted as an owner, so to acquire is to consume a signal. */
+  /** The lock began with no slots and no releaser has been called, so it is used as a signal. */
   #signal: boolean;
   readonly #manual = new Set<Hold>();
 
@@ -30,7 +30,7 @@ export class SlotLedger {
     }
   }
 
-  /** The hold's own releaser was called. If an anonymous release was booked to it, another pays. */
+  /** The hold's releaser was called. If `returnedByAnyone` has ended that hold, another ends now. */
   returned(hold: Hold): void {
     this.#signal = false;
     if (this.#manual.delete(hold)) hold.release();
@@ -38,8 +38,8 @@ export class SlotLedger {
   }
 
   /**
-   * Ends the current task's manual holds, then the oldest. A scope always releases for itself, so the
-   * rest is new capacity.
+   * Ends the current task's manual holds, then the oldest. A scope releases its own slots, so any
+   * weight that is left over is new capacity.
    */
   returnedByAnyone(weight: number): void {
     const owed = this.#end(this.#end(weight, true) - this.#unattributed, false);
@@ -55,7 +55,7 @@ export class SlotLedger {
     this.#grow(change, 'setValue() has been called on it');
   }
 
-  /** The slots that were taken before we looked are known to have come back. */
+  /** The slots that were taken before the lock was instrumented have come back. */
   forgetUnattributed(): void {
     this.#unattributed = 0;
   }
@@ -73,7 +73,7 @@ export class SlotLedger {
     return owed;
   }
 
-  /** Whoever changed the capacity once may do so again, so the doubt is never cleared. */
+  /** Whoever changed the capacity once may do so again, so the inference is never cleared. */
   #grow(change: number, reason: string): void {
     this.#capacity += change;
     this.resource.doubt(reason);

@@ -1,23 +1,25 @@
 import { sep } from 'node:path';
+import type { Registration } from '../../adapters/toolkit/define.js';
 import type { AnyFunction } from '../agent/api/adapter-api.js';
 import type { Agent } from '../agent/api/agent-api.js';
 import { captureOrigin, framesOf, sitesOf } from '../agent/evidence/sites.js';
 import { Seams } from '../agent/patching/seams.js';
 import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
-import { ADAPTERS, type AdapterName, type Library } from './libraries.js';
+import type { Library } from './manifest.js';
 import { standIn } from './stand-in.js';
 
-interface Origin {
-  /** The nearest line of the application's, such as `src/db.js:12`. */
+/** The code that made a target. */
+interface Maker {
+  /** The nearest site in the application, such as `src/db.js:12`. */
   name: string | undefined;
-  /** Whether that line called the library itself. */
+  /** Whether that site called the library itself. */
   direct: boolean;
   /** The files of the nearest callers. */
   files: string[];
 }
 
-function findOrigin(): Origin {
+function findMaker(): Maker {
   const frames = framesOf(captureOrigin());
   const callers = frames.slice(frames.findIndex(isHook)).filter((frame) => !isHook(frame));
   const [site] = sitesOf(callers);
@@ -34,7 +36,7 @@ function isHook(frame: NodeJS.CallSite): boolean {
 
 /** Applies adapters to whatever the libraries make. */
 export class Instrumenter {
-  readonly #adapters = new Map<AdapterName, AnyFunction>();
+  readonly #adapters = new Map<string, AnyFunction>();
   readonly #standIns = new WeakMap<AnyFunction, AnyFunction>();
   readonly #warned = new Set<Library>();
   readonly #poolMakers = new Set<string>();
@@ -55,15 +57,15 @@ export class Instrumenter {
     this.#agent = undefined;
   }
 
-  instrumentProcess(adapter: 'http' | 'fetch'): void {
+  instrumentProcess(adapter: Registration): void {
     this.#load(adapter)(this.#agent, { idHeader: this.idHeader });
   }
 
-  /** What the application gets in place of an export: the same, however the file was reached. */
+  /** Gives the stand-in for an export. It is the same one whether the file is required or imported. */
   replace(library: Library, original: AnyFunction): AnyFunction {
     const known = this.#standIns.get(original);
     if (known || !this.#agent) return known ?? original;
-    for (const method of library.methods ?? []) this.#seams.open(original.prototype, method);
+    for (const method of library.seams ?? []) this.#seams.open(original.prototype, method);
     const replacement = this.#wrap(library, original);
     this.#standIns.set(original, replacement).set(replacement, replacement);
     return replacement;
@@ -89,21 +91,20 @@ export class Instrumenter {
 
   #instrument<T>(library: Library, target: T): T {
     if (!this.#agent) return target;
-    let origin: Origin | undefined;
+    let maker: Maker | undefined;
     try {
-      origin = library.ownNames ? undefined : findOrigin();
-      if (library.applicationOnly && !origin?.direct) return target;
-      if (library.adapter === 'pg' && origin?.files.some((file) => this.#isPoolMaker(file)))
-        return target;
+      maker = library.ownNames ? undefined : findMaker();
+      if (library.applicationOnly && !maker?.direct) return target;
+      if (library.leftToOrms && maker?.files.some((file) => this.#isPoolMaker(file))) return target;
       const result: T = this.#load(library.adapter)(this.#agent, target, {
-        name: origin?.name,
+        name: maker?.name,
         idHeader: this.idHeader,
       });
       if (library.poolMaker) this.#poolMakers.add(`/node_modules/${library.poolMaker}/`);
       return result;
     } catch (error) {
-      // A dependency's old copy of a library, or an ORM on another database, is nobody's mistake.
-      const expected = origin?.direct === false || library.adapter === 'transactions';
+      // A dependency may bring an old copy of a library, which is not the application's mistake.
+      const expected = maker?.direct === false || library.quiet;
       if (!expected && !this.#warned.has(library)) {
         this.#warned.add(library);
         printWarning(`${library.name} is not watched (${messageOf(error)}).`);
@@ -116,9 +117,8 @@ export class Instrumenter {
     return [...this.#poolMakers].some((folder) => file.includes(folder));
   }
 
-  #load(name: AdapterName): AnyFunction {
-    const adapter =
-      this.#adapters.get(name) ?? require(`../../adapters/${name}.js`)[ADAPTERS[name]];
+  #load({ name, caller }: Registration): AnyFunction {
+    const adapter = this.#adapters.get(name) ?? require(`../../adapters/${name}.js`)[caller];
     this.#adapters.set(name, adapter);
     return adapter;
   }

@@ -1,6 +1,6 @@
 /**
- * Runs in Node's thread for loader hooks, where hooks in the application's thread cannot be used.
- * It does what `import-hooks.ts` does there, with promises.
+ * Runs in Node's thread for loader hooks, on versions whose synchronous hooks do not work.
+ * It does the same as those in `import-hooks.ts`, with promises.
  */
 
 import { createRequire, type LoadHook, type ResolveHook } from 'node:module';

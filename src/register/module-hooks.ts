@@ -6,12 +6,12 @@ import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
 import { registerImportHooks } from './import-hooks.js';
 import type { Instrumenter } from './instrumenter.js';
-import type { Library } from './libraries.js';
+import type { Library } from './manifest.js';
 import { isFile } from './urls.js';
 
 type Exports = Record<string, unknown>;
 
-/** Changes the object in place where it can, since modules in a cycle already hold it. */
+/** Changes the object in place where it can, since modules that import each other already hold it. */
 function withExport(exports: Exports, key: string, value: unknown): Exports {
   if (Reflect.set(exports, key, value) && exports[key] === value) return exports;
   return Object.create(Object.getPrototypeOf(exports), {
@@ -24,7 +24,7 @@ function replaceExports(library: Library, instrumenter: Instrumenter, exports: u
   try {
     if (typeof exports === 'function') return instrumenter.replace(library, exports as AnyFunction);
     let result = exports as Exports;
-    for (const key of library.exports) {
+    for (const key of library.exports ?? ['default']) {
       const original = result[key];
       if (typeof original !== 'function') continue;
       const replacement = instrumenter.replace(library, original as AnyFunction);

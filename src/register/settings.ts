@@ -2,7 +2,7 @@ import type { AgentOptions } from '../agent/api/agent-api.js';
 import { type EnvironmentVariable, readVariable, VARIABLES } from '../agent/settings.js';
 import { messageOf } from '../util/errors.js';
 import { badSetting, parseFlag, parseList } from '../util/settings.js';
-import { ADAPTERS, LIBRARIES } from './libraries.js';
+import { ADAPTERS, LIBRARIES } from './manifest.js';
 
 export interface HookSettings {
   options: AgentOptions;
@@ -44,7 +44,7 @@ function warnOfUnknownNames(warn: (message: string) => void): void {
   }
 }
 
-/** Gives nothing if the hook is switched off. A bad setting costs one warning, and has its default. */
+/** Gives nothing if the hook is switched off. A bad setting gets a warning and its default. */
 export function readHookSettings(warn: (message: string) => void): HookSettings | undefined {
   function read<T>(variable: EnvironmentVariable<T>): T {
     try {
@@ -57,7 +57,10 @@ export function readHookSettings(warn: (message: string) => void): HookSettings 
 
   if (read(DISABLED)) return undefined;
   warnOfUnknownNames(warn);
-  const choices = new Set([...Object.keys(ADAPTERS), ...LIBRARIES.map(({ name }) => name)]);
+  const choices = new Set([
+    ...ADAPTERS.map(({ name }) => name).sort(),
+    ...LIBRARIES.map(({ name }) => name),
+  ]);
   const excluded = new Set(read<string[]>(EXCLUDE).map((name) => name.toLowerCase()));
   const unknown = [...excluded].filter((name) => !choices.has(name)).join(', ');
   if (unknown) {

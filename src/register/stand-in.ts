@@ -1,9 +1,9 @@
 import type { AnyFunction } from '../agent/api/adapter-api.js';
 
-/** The families that are making something right now. A Mutex makes a Semaphore, and is one lock. */
+/** The libraries that are making a target now. Its parts, such as a Mutex's Semaphore, are skipped. */
 const making = new Set<object>();
 
-/** Covers `prototype.constructor`, and aliases such as `Sequelize.Sequelize`. */
+/** Points `prototype.constructor`, and aliases such as `Sequelize.Sequelize`, at the stand-in. */
 function redirect(holder: object, from: AnyFunction, to: AnyFunction): void {
   for (const key of Reflect.ownKeys(holder)) {
     if (Reflect.getOwnPropertyDescriptor(holder, key)?.value === from) {
@@ -18,16 +18,16 @@ function redirect(holder: object, from: AnyFunction, to: AnyFunction): void {
  */
 export function standIn(
   original: AnyFunction,
-  family: object,
+  library: object,
   finish: (made: unknown) => unknown,
 ): AnyFunction {
   function make(create: () => unknown): unknown {
-    if (making.has(family)) return create();
-    making.add(family);
+    if (making.has(library)) return create();
+    making.add(library);
     try {
       return finish(create());
     } finally {
-      making.delete(family);
+      making.delete(library);
     }
   }
 

@@ -1,6 +1,6 @@
 import { DELAY_MAX_MS } from './clock.js';
 
-function describe(value: unknown): string {
+function describeValue(value: unknown): string {
   if (typeof value === 'string') return value === '' ? 'an empty string' : 'a string';
   if (typeof value === 'function') return 'a function';
   if (Array.isArray(value)) return `an array of ${value.length}`;
@@ -9,10 +9,14 @@ function describe(value: unknown): string {
 
 /** Checks the arguments of one public function. Strings are never echoed: one may be a secret. */
 export class Arguments {
-  constructor(readonly caller: string) {}
+  constructor(
+    readonly caller: string,
+    private readonly describe = describeValue,
+  ) {}
 
   expect(ok: boolean, expected: string, actual: unknown): void {
-    if (!ok) throw new TypeError(`${this.caller}: expected ${expected}, got ${describe(actual)}`);
+    if (!ok)
+      throw new TypeError(`${this.caller}: expected ${expected}, got ${this.describe(actual)}`);
   }
 
   /** With `known`, a misspelt option is an error rather than a silent default. */

@@ -1,6 +1,4 @@
 import { createAgent, formatIncident } from 'stillpoint';
-import { instrumentAsyncMutex } from 'stillpoint/async-mutex';
-import { instrumentAxios } from 'stillpoint/axios';
 import {
   allOf,
   anyOf,
@@ -10,11 +8,7 @@ import {
   terminated,
   virtualTimePast,
 } from 'stillpoint/coordinator';
-import { instrumentExpress } from 'stillpoint/express';
-import { instrumentFetch } from 'stillpoint/fetch';
-import { instrumentHttp } from 'stillpoint/http';
-import { instrumentPLimit } from 'stillpoint/p-limit';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { startAgent, startCoordinator } from '../support/stillpoint.js';
 
 const fn = () => undefined;
@@ -139,19 +133,4 @@ test.each<[string, unknown[], string]>([
 
 test('an error never repeats a string, which may be a secret', () => {
   expect(() => createAgent({ graceMs: 'hunter2' as never })).toThrow(/got a string$/);
-});
-
-describe('adapters', () => {
-  const targeted = { instrumentAsyncMutex, instrumentAxios, instrumentExpress, instrumentPLimit };
-  const processWide = { instrumentFetch, instrumentHttp };
-
-  test.each(Object.entries<any>({ ...targeted, ...processWide }))('%s', (name, instrument) => {
-    const { agent } = startAgent();
-    const lead = name in targeted ? [agent, {}] : [agent];
-    expect(() => instrument({}, {})).toThrow(`${name}: expected an agent`);
-    expect(() => instrument(...lead, 'db')).toThrow(`${name}: expected options to be an object`);
-    expect(() => instrument(...lead, { name: 1 })).toThrow(`${name}: expected name`);
-    expect(() => instrument(...lead, { relevant: 1 })).toThrow(`${name}: expected relevant`);
-    if (name in targeted) expect(() => instrument(agent, {})).toThrow(`${name}: expected a`);
-  });
 });

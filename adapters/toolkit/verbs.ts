@@ -1,0 +1,163 @@
+import type * as api from '../../src/index.js';
+import type { AnyFunction, Hold, Resource } from '../../src/index.js';
+import { Handoff } from './handoff.js';
+
+/** What the verbs of one lock or pool share. */
+interface Tracking {
+  kit: api.AdapterKit;
+  target: object;
+  resource: Resource;
+  capacity(): number;
+  /** The hold of each item that is lent out. */
+  loans: Map<unknown, Hold>;
+  /** The name of the method that the library is about to call for a scope. */
+  inner: Handoff<string>;
+}
+
+/** Says what one of a library's methods does, by making the wrapper that records it. */
+type Verb = (original: AnyFunction, tracking: Tracking, method: string) => AnyFunction;
+
+/** Describes a lock or pool that is one resource. */
+export interface Mirror<Target> {
+  resource: Pick<api.ResourceOptions, 'ordered' | 'keepSites'> & {
+    /** Also the resource's default name. */
+    kind: string;
+    capacity(target: Target): number;
+    /** Whether a slot is taken. Give it if the application can change the capacity. */
+    inUse?(target: Target): boolean;
+  };
+  methods: { [Method in keyof Target]?: Verb };
+}
+
+/** Makes the resource of `target`, and intercepts each of its methods with that method's verb. */
+export function mirror<Target extends object>(
+  agent: api.Agent,
+  kit: api.AdapterKit,
+  target: Target,
+  { name, relevant }: api.AdapterOptions,
+  { resource: { capacity: read, inUse, ...rest }, methods }: Mirror<Target>,
+): void {
+  const size = (): number => read(target);
+  const watched = inUse && watchResizes(size, () => inUse(target));
+  const capacity = watched ? (): number => watched(resource) : size;
+  const resource: Resource = agent.resource({
+    ...rest,
+    name: name ?? rest.kind,
+    capacity,
+    relevant,
+  });
+  const tracking: Tracking = {
+    kit,
+    target,
+    resource,
+    capacity,
+    loans: new Map(),
+    inner: new Handoff(),
+  };
+  for (const [method, verb] of Object.entries(methods) as [string, Verb][]) {
+    kit.intercept(target as Record<string, AnyFunction>, method, (fn) =>
+      verb(fn, tracking, method),
+    );
+  }
+}
+
+/** Reads a capacity. Resizing an idle resource is harmless, but whoever resizes a busy one may do so again. */
+export function watchResizes(
+  read: () => number,
+  inUse: () => boolean,
+): (resource: Resource) => number {
+  let known = read();
+  return (resource) => {
+    const previous = known;
+    known = read();
+    if (known !== previous && inUse())
+      resource.doubt('its concurrency has been changed while in use');
+    return known;
+  };
+}
+
+/** Wraps `original` so that `note` sees the arguments first. */
+export function before(note: AnyFunction, original: AnyFunction): AnyFunction {
+  return function (this: unknown, ...args: unknown[]): unknown {
+    note(...args);
+    return original.apply(this, args);
+  };
+}
+
+/** Ends the loan of `item`, and begins a new one if there is a `hold`. */
+function setLoan({ loans }: Tracking, item: unknown, hold?: Hold): unknown {
+  loans.get(item)?.release();
+  if (hold) loans.set(item, hold);
+  else loans.delete(item);
+  return item;
+}
+
+/**
+ * The method holds a slot while it runs the argument at index `callback`. In a pool, `via` names the
+ * `lends` method that it calls, before any of the application's code, for the callback's item.
+ */
+export function scope({ callback, via }: { callback: number; via?: string }): Verb {
+  return (original, tracking) => {
+    const { kit, resource, inner } = tracking;
+    // A callback that a resize has started leaves no waiter, for whom the capacity would be read.
+    const noticeResize = { granted: tracking.capacity };
+    return function (this: unknown, ...args: unknown[]): unknown {
+      const fn = args[callback] as AnyFunction;
+      if (typeof fn !== 'function') return original.apply(this, args);
+      if (!via) {
+        // Each callback starts the next, so the library's listeners would inherit another caller's task.
+        const start = (body: AnyFunction): PromiseLike<unknown> =>
+          kit.outside(() => original.apply(this, args.with(callback, body)));
+        return resource.scope(fn, start, noticeResize);
+      }
+      let granted = false;
+      const borrow = (body: AnyFunction): PromiseLike<unknown> => {
+        function borrower(item: unknown): unknown {
+          const result = body(item);
+          // A broken wait skips the callback, and the pool takes its item back only after a promise.
+          return granted ? result : Promise.resolve();
+        }
+        return inner.offer(via, original, this, args.with(callback, borrower));
+      };
+      return resource.scope(fn, borrow, {
+        granted(hold, [item]) {
+          granted = true;
+          setLoan(tracking, item, hold);
+        },
+      });
+    };
+  };
+}
+
+/** The method resolves with an item. If its wait was broken, the item goes to the method `giveBack`. */
+export function lends({ giveBack }: { giveBack: string }): Verb {
+  return (original, tracking, method) => {
+    const { kit, target, resource, inner } = tracking;
+    const options: api.AcquireOptions<unknown, unknown> = {
+      granted: (item, hold) => setLoan(tracking, item, hold),
+      giveBack: (item) =>
+        Reflect.get(target, giveBack)
+          .call(target, item)
+          ?.catch?.(() => {}),
+    };
+    return function (this: unknown, ...args: unknown[]): unknown {
+      // A pool makes a new item for its first waiter, which need not be this caller.
+      const start = (): PromiseLike<unknown> => kit.outside(() => original.apply(this, args));
+      return inner.take() === method ? start() : resource.acquire(start, options);
+    };
+  };
+}
+
+/** The method takes back the item that is its argument at index `item`. */
+export function returns(item: number): Verb {
+  return (original, tracking) =>
+    function (this: unknown, ...args: unknown[]): unknown {
+      setLoan(tracking, args[item]);
+      return tracking.kit.outside(() => original.apply(this, args));
+    };
+}
+
+/** The method drops every waiter. That is recorded first, because a listener may add a new one. */
+export function clears(): Verb {
+  return (original, { resource }) => before(() => resource.clearWaits(), original);
+}
