@@ -3,7 +3,7 @@ import { hasMethods } from './toolkit/arguments.js';
 import { defineAdapter } from './toolkit/define.js';
 import { Handoff } from './toolkit/handoff.js';
 import { SlotLedger } from './toolkit/slot-ledger.js';
-import { before } from './toolkit/verbs.js';
+import { before, interceptAll } from './toolkit/verbs.js';
 
 /** A Mutex, a Semaphore, or what `withTimeout` and `tryAcquire` make of one. */
 interface Lock {
@@ -65,14 +65,18 @@ function mapReleaser(ticket: Ticket, wrap: (release: Releaser) => Releaser): Tic
   return Array.isArray(ticket) ? [ticket[0], wrap(ticket[1])] : wrap(ticket);
 }
 
-function openLedger(agent: Agent, lock: Lock, name: string, options: AdapterOptions): SlotLedger {
+function openLedger(
+  agent: Agent,
+  lock: Lock,
+  name: string,
+  { relevant }: AdapterOptions,
+): SlotLedger {
   const free = freeSlots(lock);
   const taken = free === undefined && lock.isLocked() ? 1 : 0;
   // Order matters only with weights. If the queue is hidden, it is safe to assume no order.
   const queue = (lock as { _queue?: unknown })._queue;
   const ordered = Array.isArray(queue);
   const kind = free === undefined ? 'mutex' : 'semaphore';
-  const { relevant } = options;
   const ledger = new SlotLedger(free ?? 1, taken, (capacity) =>
     agent.resource({ name, kind, capacity, ordered, relevant }),
   );
@@ -126,10 +130,19 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     );
   }
 
-  kit.intercept(
-    lock,
-    'runExclusive',
-    (runExclusive) =>
+  const noteRelease = kit.guard((weight: unknown = 1) => {
+    if (!isMutex) {
+      if (isWeight(weight)) ledger.returnedByAnyone(weight);
+    } else if (lock.isLocked()) {
+      // A later grant proves that whoever held the mutex at the start has let go.
+      if (resource.holds.size > 0) ledger.forgetUnattributed();
+      ledger.returnedByAnyone(1);
+    }
+  });
+  const label = `"${name}" to be unlocked`;
+
+  interceptAll(kit, lock, {
+    runExclusive: (runExclusive) =>
       function (this: unknown, ...args: unknown[]): unknown {
         const callback = args[0];
         const slots = slotsOf(args[1], args[2]);
@@ -144,12 +157,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
           slots,
         );
       },
-  );
-
-  kit.intercept(
-    lock,
-    'acquire',
-    (acquire) =>
+    acquire: (acquire) =>
       function (this: unknown, ...args: unknown[]): unknown {
         if (reentry.peek()) {
           const ticket = Reflect.apply(acquire, this, args);
@@ -171,32 +179,12 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
           },
         });
       },
-  );
-
-  const noteRelease = kit.guard((weight: unknown = 1) => {
-    if (!isMutex) {
-      if (isWeight(weight)) ledger.returnedByAnyone(weight);
-    } else if (lock.isLocked()) {
-      // A later grant proves that whoever held the mutex at the start has let go.
-      if (resource.holds.size > 0) ledger.forgetUnattributed();
-      ledger.returnedByAnyone(1);
-    }
-  });
-  kit.intercept(
-    lock,
-    'release',
-    (release) =>
+    release: (release) =>
       function (this: unknown, ...args: unknown[]): unknown {
         if (!reentry.peek()) noteRelease(args[0]);
         return Reflect.apply(release, this, args);
       },
-  );
-
-  const label = `"${name}" to be unlocked`;
-  kit.intercept(
-    lock,
-    'waitForUnlock',
-    (waitForUnlock) =>
+    waitForUnlock: (waitForUnlock) =>
       function (this: unknown, ...args: unknown[]): unknown {
         const unlocked = waitForUnlock.apply(this, args);
         const slots = slotsOf(args[0], args[1]);
@@ -206,7 +194,7 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
         wait.request(resource, { weight: 1, priority: slots.priority });
         return wait.track(unlocked);
       },
-  );
+  });
 
   if (isMutex || !lock.setValue) return;
   const noteValue = kit.guard((value: unknown) => {

@@ -65,24 +65,17 @@ function install(agent: Agent, target: object, { name, relevant, time }: BullmqO
     const channel = relevant ? agent.channel({ ...CHANNEL, relevant }) : queues.channel;
     const timeOf: TimeOf | undefined =
       time && ((job): number | undefined => readTime(kit, 'bullmq', time, job));
+    const watchOf = (queue: string, label?: string): Watch =>
+      new Watch(queues, channel, object, queue, timeOf, label);
     if (isWorker(object)) {
-      const watch = new Watch(queues, channel, object, object.qualifiedName, timeOf, name);
+      const watch = watchOf(object.qualifiedName, name);
       const capacity = (): number => object.concurrency ?? object.opts.concurrency;
       const slots = agent.resource({ name: watch.name, kind: 'worker', capacity, relevant });
       installWorker(kit, object, watch, slots);
     } else if (isQueue(object)) {
-      installQueue(
-        kit,
-        object,
-        new Watch(queues, channel, object, object.qualifiedName, timeOf, name),
-      );
+      installQueue(kit, object, watchOf(object.qualifiedName, name));
     } else {
-      installFlowProducer(
-        kit,
-        object as Producer,
-        channel,
-        (queue) => new Watch(queues, channel, object, queue, timeOf),
-      );
+      installFlowProducer(kit, object as Producer, channel, (queue) => watchOf(queue));
     }
   });
 }

@@ -5,6 +5,7 @@ import { LockWaiters } from './redlock/waiters.js';
 import { hasMethods } from './toolkit/arguments.js';
 import { defineAdapter } from './toolkit/define.js';
 import { Handoff } from './toolkit/handoff.js';
+import { interceptAll } from './toolkit/verbs.js';
 
 interface Redlock {
   acquire: AnyFunction;
@@ -120,24 +121,18 @@ function bindCallback(kit: AdapterKit, value: unknown): unknown {
   return typeof value === 'function' ? kit.bind(value as AnyFunction) : value;
 }
 
-/** Patches a method whose first argument is a lock. */
-function noteCalls<T extends Redlock>(
+/** Wraps a method whose first argument is a lock. */
+function noting(
   { kit, holds }: Tracking,
-  redlock: T,
-  method: keyof T,
   event: 'released' | 'extended',
-): void {
+  original: AnyFunction,
+): AnyFunction {
   const note = kit.guard((lock: unknown, ttl: unknown) => holds[event]((lock as Lock)?.value, ttl));
-  kit.intercept(
-    redlock as Record<keyof T, AnyFunction>,
-    method,
-    (original) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        note(args[0], args[1]);
-        const bound = args.map((arg) => bindCallback(kit, arg));
-        return kit.outside(() => original.apply(this, bound));
-      },
-  );
+  return function (this: unknown, ...args: unknown[]): unknown {
+    note(args[0], args[1]);
+    const bound = args.map((arg) => bindCallback(kit, arg));
+    return kit.outside(() => original.apply(this, bound));
+  };
 }
 
 function acquireManually(
@@ -163,10 +158,8 @@ function installVersion5(redlock: Redlock5, tracking: Tracking): void {
   // The Redlock's own retry count may be endless, and releasing an expired lock never succeeds.
   const release = (lock: Lock): PromiseLike<unknown> => redlock.release(lock, { retryCount: 0 });
 
-  kit.intercept(
-    redlock,
-    'acquire',
-    (acquire) =>
+  interceptAll(kit, redlock, {
+    acquire: (acquire) =>
       function (this: unknown, ...args: unknown[]): unknown {
         const scope = opening.take();
         const attempt: PromiseLike<Lock> = kit.outside(() => acquire.apply(this, args));
@@ -176,12 +169,7 @@ function installVersion5(redlock: Redlock5, tracking: Tracking): void {
           return lock;
         });
       },
-  );
-
-  kit.intercept(
-    redlock,
-    'using',
-    (using) =>
+    using: (using) =>
       function (this: unknown, ...args: unknown[]): unknown {
         const at = args[3] === undefined || args[3] === null ? 2 : 3;
         const routine = args[at];
@@ -196,21 +184,18 @@ function installVersion5(redlock: Redlock5, tracking: Tracking): void {
           granted: (hold) => scope?.lock && holds.took(scope.lock.value, hold, args[1]),
         });
       },
-  );
-
-  noteCalls(tracking, redlock, 'release', 'released');
-  noteCalls(tracking, redlock, 'extend', 'extended');
+    release: (original) => noting(tracking, 'released', original),
+    extend: (original) => noting(tracking, 'extended', original),
+  });
 }
 
 function installVersion4(redlock: Redlock4, tracking: Tracking): void {
   const { kit } = tracking;
   const release = (lock: Lock): PromiseLike<unknown> => redlock.unlock(lock);
 
-  // `lock`, `acquire`, their `WithOptions` forms and `disposer` all come here. So does `extend`.
-  kit.intercept(
-    redlock,
-    '_lock',
-    (lock) =>
+  interceptAll(kit, redlock, {
+    // `lock`, `acquire`, their `WithOptions` forms and `disposer` all come here. So does `extend`.
+    _lock: (lock) =>
       function (this: unknown, ...args: unknown[]): unknown {
         const [keys, value, ttl, fourth, fifth] = args;
         if (value !== null) return lock.apply(this, args);
@@ -220,9 +205,8 @@ function installVersion4(redlock: Redlock4, tracking: Tracking): void {
         const tracked = acquireManually(tracking, keys, ttl, attempt, release);
         return kit.likeLibrary(attempt, tracked).nodeify(bindCallback(kit, callback));
       },
-  );
-
-  noteCalls(tracking, redlock, 'release', 'released');
-  noteCalls(tracking, redlock, 'unlock', 'released');
-  noteCalls(tracking, redlock, 'extend', 'extended');
+    release: (original) => noting(tracking, 'released', original),
+    unlock: (original) => noting(tracking, 'released', original),
+    extend: (original) => noting(tracking, 'extended', original),
+  });
 }

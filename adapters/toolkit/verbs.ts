@@ -1,10 +1,16 @@
-import type * as api from '../../src/index.js';
-import type { AnyFunction, Hold, Resource } from '../../src/index.js';
+import type {
+  AdapterKit,
+  AdapterOptions,
+  Agent,
+  AnyFunction,
+  Hold,
+  Resource,
+} from '../../src/index.js';
 import { Handoff } from './handoff.js';
 
 /** What the verbs of one lock or pool share. */
 interface Tracking {
-  kit: api.AdapterKit;
+  kit: AdapterKit;
   target: object;
   resource: Resource;
   capacity(): number;
@@ -19,10 +25,11 @@ type Verb = (original: AnyFunction, tracking: Tracking, method: string) => AnyFu
 
 /** Describes a lock or pool that is one resource. */
 export interface Mirror<Target> {
-  resource: Pick<api.ResourceOptions, 'ordered' | 'keepSites'> & {
+  resource: {
     /** Also the resource's default name. */
     kind: string;
     capacity(target: Target): number;
+    keepSites?: boolean;
     /** Whether a slot is taken. Give it if the application can change the capacity. */
     inUse?(target: Target): boolean;
   };
@@ -31,10 +38,10 @@ export interface Mirror<Target> {
 
 /** Makes the resource of `target`, and intercepts each of its methods with that method's verb. */
 export function mirror<Target extends object>(
-  agent: api.Agent,
-  kit: api.AdapterKit,
+  agent: Agent,
+  kit: AdapterKit,
   target: Target,
-  { name, relevant }: api.AdapterOptions,
+  { name, relevant }: AdapterOptions,
   { resource: { capacity: read, inUse, ...rest }, methods }: Mirror<Target>,
 ): void {
   const size = (): number => read(target);
@@ -74,6 +81,16 @@ export function watchResizes(
       resource.doubt('its concurrency has been changed while in use');
     return known;
   };
+}
+
+/** Calls `kit.intercept` for each method in `wrappers`. */
+export function interceptAll(
+  kit: AdapterKit,
+  target: object,
+  wrappers: Record<string, (original: AnyFunction) => AnyFunction>,
+): void {
+  for (const [method, wrap] of Object.entries(wrappers))
+    kit.intercept(target as typeof wrappers, method, wrap);
 }
 
 /** Wraps `original` so that `note` sees the arguments first. */
@@ -133,9 +150,9 @@ export function scope({ callback, via }: { callback: number; via?: string }): Ve
 export function lends({ giveBack }: { giveBack: string }): Verb {
   return (original, tracking, method) => {
     const { kit, target, resource, inner } = tracking;
-    const options: api.AcquireOptions<unknown, unknown> = {
-      granted: (item, hold) => setLoan(tracking, item, hold),
-      giveBack: (item) =>
+    const options = {
+      granted: (item: unknown, hold: Hold) => setLoan(tracking, item, hold),
+      giveBack: (item: unknown) =>
         Reflect.get(target, giveBack)
           .call(target, item)
           ?.catch?.(() => {}),
