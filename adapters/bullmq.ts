@@ -1,9 +1,8 @@
 import type { AdapterOptions, Agent, AnyFunction } from '../src/index.js';
-import type { Producer, Queue, Target, Worker } from './bullmq/library.js';
-import type { TimedJob, TimeOf } from './bullmq/messages.js';
+import type { Producer, Queue, Target, TimedJob, TimeOf, Worker } from './bullmq/library.js';
 import { trackMoves } from './bullmq/moves.js';
 import { installFlowProducer, installQueue } from './bullmq/producers.js';
-import { Queues, Watch } from './bullmq/queues.js';
+import { Queues, QueueUse } from './bullmq/queues.js';
 import { trackResults } from './bullmq/results.js';
 import { installWorker } from './bullmq/workers.js';
 import { checkAdapterArguments, expectArgument, hasMethods } from './toolkit/arguments.js';
@@ -58,7 +57,7 @@ export function instrumentBullmq<T extends { close: AnyFunction; waitUntilReady:
     const timeOf: TimeOf | undefined =
       time && ((job): number | undefined => readTime(kit, 'bullmq', time, job));
     if (isWorker(object)) {
-      const watch = new Watch(queues, channel, object, object.qualifiedName, timeOf, name);
+      const watch = new QueueUse(queues, channel, object, object.qualifiedName, timeOf, name);
       const capacity = (): number => object.concurrency ?? object.opts.concurrency;
       const slots = agent.resource({ name: watch.name, kind: 'worker', capacity, relevant });
       installWorker(kit, object, watch, slots);
@@ -66,14 +65,14 @@ export function instrumentBullmq<T extends { close: AnyFunction; waitUntilReady:
       installQueue(
         kit,
         object,
-        new Watch(queues, channel, object, object.qualifiedName, timeOf, name),
+        new QueueUse(queues, channel, object, object.qualifiedName, timeOf, name),
       );
     } else {
       installFlowProducer(
         kit,
         object as Producer,
         channel,
-        (queue) => new Watch(queues, channel, object, queue, timeOf),
+        (queue) => new QueueUse(queues, channel, object, queue, timeOf),
       );
     }
   });

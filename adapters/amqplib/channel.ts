@@ -1,5 +1,7 @@
 import {
   type AdapterKit,
+  type AdapterOptions,
+  type Agent,
   type AnyFunction,
   type Hold,
   type Resource,
@@ -26,10 +28,18 @@ import {
   RECOVER,
   REJECT,
 } from './library.js';
+import type { MessageSession, Messages } from './messages.js';
 import { onCall } from './on-call.js';
 import { isProbe } from './probe.js';
 import { runConsumer } from './run-consumer.js';
-import type { Session } from './session.js';
+
+/** The parts of a session that its channels need. */
+type ChannelSession = MessageSession & {
+  messages: Messages;
+  trackers: Set<ChannelTracker>;
+  shared: { agent: Agent };
+  options: AdapterOptions;
+};
 
 interface Consumer {
   reader: Reader;
@@ -68,7 +78,7 @@ export class ChannelTracker {
   #lagging = false;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ChannelSession,
     private readonly kit: AdapterKit,
     private readonly raw: RawChannel,
   ) {
@@ -141,7 +151,7 @@ export class ChannelTracker {
         (method: number, fields: Fields, reply: AnyFunction): unknown => {
           if (method === GET || method === CONSUME || method === RECOVER) this.#unflushed = true;
           if (method === QUEUE_PURGE)
-            this.session.watches.disorder(fields.queue || this.#lastDeclared);
+            this.session.queues.disorder(fields.queue || this.#lastDeclared);
           // The broker may deliver them again before it answers.
           if (method === RECOVER) this.#requeueAll();
           return send.call(this.raw, method, fields, (error: unknown, answer: Frame): unknown => {
@@ -153,17 +163,17 @@ export class ChannelTracker {
   }
 
   #answered(method: number, asked: Fields, { id, fields }: Frame): void {
-    const { watches, messages } = this.session;
+    const { queues, messages } = this.session;
     // An empty name means the queue that was last declared on the channel.
     const queue = asked.queue || this.#lastDeclared;
     if (method === QUEUE_DECLARE) {
       this.#lastDeclared = fields.queue;
-      if (!asked.passive) watches.declared(fields.queue, asked);
-      watches.order(fields.queue)?.declared(asked, fields.messageCount);
+      if (!asked.passive) queues.declared(fields.queue, asked);
+      queues.order(fields.queue)?.declared(asked, fields.messageCount);
       // The count leaves out what is on its way to a consumer.
       if (fields.messageCount + fields.consumerCount === 0)
-        watches.receipts(fields.queue)?.seenEmpty(realClock.now());
-    } else if (method === QUEUE_DELETE) watches.remove(queue);
+        queues.receipts(fields.queue)?.seenEmpty(realClock.now());
+    } else if (method === QUEUE_DELETE) queues.remove(queue);
     else if (method === CONSUME) this.#addConsumer(fields.consumerTag, queue, asked);
     else if (method === RECOVER) this.#settleUpTo(Infinity, 'requeued');
     else if (method === QOS) {
@@ -171,7 +181,7 @@ export class ChannelTracker {
       this.#channelPrefetch = asked.global ? asked.prefetchCount : 0;
       if (!asked.global) this.#prefetch = asked.prefetchCount;
     } else if (method === GET) {
-      watches.add(queue);
+      queues.add(queue);
       if (id !== GET_OK) return;
       if (fields.redelivered) messages.redelivered(queue);
       const task = messages.received(this, queue);
@@ -181,7 +191,7 @@ export class ChannelTracker {
   }
 
   #addConsumer(tag: string, queue: string, { noAck = false, arguments: given = {} }: Fields): void {
-    const { shared, options, watches } = this.session;
+    const { shared, options, queues } = this.session;
     const limit = (name: string, capacity: number | (() => number)): Resource =>
       shared.agent.resource({ name, capacity, kind: 'prefetch', relevant: options.relevant });
     const limits: Resource[] = [];
@@ -194,8 +204,8 @@ export class ChannelTracker {
       limits.push(this.#channelLimit);
     }
     const reader: Reader = { filtered: given['x-stream-filter'] !== undefined };
-    const undo = [watches.consume(queue, limits[0], reader), shared.calls.consume(queue)];
-    if (given[STREAM_OFFSET] !== undefined) watches.markStream(queue);
+    const undo = [queues.consume(queue, limits[0], reader), shared.calls.consume(queue)];
+    if (given[STREAM_OFFSET] !== undefined) queues.markStream(queue);
     this.#consumers.set(tag, { reader, queue, noAck, limits, undo });
   }
 

@@ -1,10 +1,19 @@
-import type { Contents, Queue, Task } from '../../src/index.js';
+import type { AdapterKit, Contents, Queue, Task } from '../../src/index.js';
 import { readTime } from '../toolkit/message-time.js';
 import { offsetOf } from './kinds.js';
 import type { Fields, Message, Properties } from './library.js';
-import type { Session } from './session.js';
-import { timedMessage } from './timed.js';
-import { isServerNamed } from './watches.js';
+import type { Caller, Calls } from './rpc.js';
+import { type TimedMessage, timedMessage } from './timed.js';
+import type { Unsettled } from './unsettled.js';
+import { isServerNamed } from './used-queues.js';
+
+/** The parts of a session that recording a message needs. */
+export interface MessageSession extends Caller {
+  kit: AdapterKit;
+  unsettled: Unsettled;
+  shared: { calls: Calls };
+  options: { time?: ((message: TimedMessage) => number | undefined) | undefined };
+}
 
 function contentsOf(content: Buffer | undefined): Contents {
   const read = (): Buffer | undefined => content;
@@ -33,16 +42,16 @@ function isRouted(fields: Fields, properties: Properties): boolean {
 
 /** Every send and every receipt of a connection passes through here, with its queue and content. */
 export class Messages {
-  constructor(private readonly session: Session) {}
+  constructor(private readonly session: MessageSession) {}
 
   sent(sender: object, fields: Fields, properties: Properties, content: Buffer): void {
-    const { watches, shared } = this.session;
+    const { queues, shared } = this.session;
     // Only the default exchange says which queue a message is for.
     const queue = fields.exchange === '' ? fields.routingKey : undefined;
     // A server-named queue is some caller's own, and there may be a new one for each reply.
-    if (queue !== undefined && !isServerNamed(queue)) watches.add(queue);
-    watches.order(queue)?.published(sender, properties);
-    watches.receipts(queue)?.published(content);
+    if (queue !== undefined && !isServerNamed(queue)) queues.add(queue);
+    queues.order(queue)?.published(sender, properties);
+    queues.receipts(queue)?.published(content);
     const time = this.timeOf(queue, { fields, properties, content });
     this.#send(queue, content, time);
     for (let left = copiesOf(fields.routingKey, properties); left > 0; left--)
@@ -52,17 +61,17 @@ export class Messages {
   }
 
   mayLag(fields: Fields, properties: Properties): boolean {
-    return isRouted(fields, properties) || this.session.watches.mayLag(fields.routingKey);
+    return isRouted(fields, properties) || this.session.queues.mayLag(fields.routingKey);
   }
 
   /** A quorum queue counts a message only once it is on disk, well after the channel has passed it on. */
   unconfirmed(fields: Fields, properties: Properties): void {
-    const { watches, unsettled } = this.session;
+    const { queues, unsettled } = this.session;
     const queue = fields.routingKey;
     if (isRouted(fields, properties))
       unsettled.add('a recent unconfirmed publish that may be routed to a quorum queue');
-    else if (watches.mayLag(queue))
-      unsettled.add(`a recent unconfirmed publish to "${queue}"`, watches.receipts(queue));
+    else if (queues.mayLag(queue))
+      unsettled.add(`a recent unconfirmed publish to "${queue}"`, queues.receipts(queue));
   }
 
   /**
@@ -71,19 +80,19 @@ export class Messages {
    * stream is read any number of times, and nobody sends a dead letter.
    */
   timeOf(queue: string | undefined, { fields, properties, content }: Message): number | undefined {
-    const { kit, options, watches } = this.session;
+    const { kit, options, queues } = this.session;
     if (!options.time || fields.exchange !== '' || properties.headers?.['x-death'])
       return undefined;
-    if (offsetOf(properties) !== undefined || watches.known(queue ?? '').kind === 'stream')
+    if (offsetOf(properties) !== undefined || queues.known(queue ?? '').kind === 'stream')
       return undefined;
     return readTime(kit, 'amqplib', options.time, timedMessage(content, properties));
   }
 
   /** The message goes back to its queue, to be received again. */
   requeued(queue: string, content: Buffer | undefined, time: number | undefined): void {
-    const { watches, unsettled } = this.session;
-    watches.disorder(queue);
-    if (watches.mayLag(queue)) unsettled.add(requeueOf(queue));
+    const { queues, unsettled } = this.session;
+    queues.disorder(queue);
+    if (queues.mayLag(queue)) unsettled.add(requeueOf(queue));
     this.#send(queue, content, time);
   }
 
@@ -94,8 +103,8 @@ export class Messages {
 
   /** A policy can give any queue a dead-letter exchange, and the queue behind that may lag as well. */
   rejected(queue: string): void {
-    const { watches, unsettled } = this.session;
-    if (!watches.mayLag(queue) && !watches.deadLetters(queue)) return;
+    const { queues, unsettled } = this.session;
+    if (!queues.mayLag(queue) && !queues.deadLetters(queue)) return;
     unsettled.add(
       `a message that was rejected from "${queue}" a moment ago, and may be dead-lettered`,
     );
@@ -107,21 +116,21 @@ export class Messages {
 
   /** Until the broker has said who it is, a queue's messages are left out of its counts. */
   #counting(name: string | undefined): Queue | undefined {
-    const { watches } = this.session;
-    const queue = watches.queue(name);
-    if (!queue) watches.disorder(name);
+    const { queues } = this.session;
+    const queue = queues.queue(name);
+    if (!queue) queues.disorder(name);
     return queue;
   }
 
   /** A `get` has no `message`: amqplib 0.10 reads the content only after this. */
   received(receiver: object, queue: string | undefined, message?: Message, time?: number): Task {
-    const { channel, watches, shared } = this.session;
+    const { channel, queues, shared } = this.session;
     const request = message?.properties.correlationId
       ? shared.calls.received(this.session, queue, message)
       : undefined;
-    if (message) watches.order(queue)?.delivered(receiver, message.fields);
-    else watches.disorder(queue);
-    if (message && isReceipt(queue, message)) watches.receipts(queue)?.delivered(message.content);
+    if (message) queues.order(queue)?.delivered(receiver, message.fields);
+    else queues.disorder(queue);
+    if (message && isReceipt(queue, message)) queues.receipts(queue)?.delivered(message.content);
     return channel.receive({
       name: () => (queue === undefined ? 'delivery' : `${message ? 'consume' : 'get'} ${queue}`),
       queue: this.#counting(queue),

@@ -1,18 +1,35 @@
 import { createHash } from 'node:crypto';
-import { type AdapterKit, type Link, realClock, type Wait } from '../../src/index.js';
+import {
+  type AdapterKit,
+  type Channel,
+  type Link,
+  realClock,
+  type SharedLock,
+  type Wait,
+} from '../../src/index.js';
+import { LockPoller } from '../toolkit/lock-poller.js';
 import { DIRECT_REPLY, type Fields, type Message, type Properties } from './library.js';
-import type { Depth } from './probe.js';
-import type { Session } from './session.js';
+import type { Depth, Probe } from './probe.js';
+import type { UsedQueues } from './used-queues.js';
 
 /** Beyond this the oldest is forgotten, and so can move. */
 const MAX_CALLS = 10_000;
-/** A call that is answered sooner costs the broker nothing extra. Queues change with no event. */
 const LOOK_EVERY_MS = 200;
+/** A call that is younger than this is not asked about. */
+const YOUNG_MS = 100;
+
+/** The parts of a session that calls need. */
+export interface Caller {
+  channel: Channel;
+  queues: UsedQueues;
+  probe: Probe;
+}
 
 interface Call {
+  id: string;
   wait: Wait;
   link: Link;
-  session: Session;
+  session: Caller;
   sender: object;
   /** Known only if it was sent through the default exchange. */
   queue: string | undefined;
@@ -29,11 +46,11 @@ export interface Request {
 const idOf = (replyTo: string, correlationId: unknown): string => `${replyTo}\n${correlationId}`;
 
 /** Ids get forwarded down a chain of calls, and may be mere counters, so the route is part of it. */
-function keyOf(session: Session, route: Fields, properties: Properties): () => string | undefined {
+function keyOf(session: Caller, route: Fields, properties: Properties): () => string | undefined {
   const { exchange, routingKey } = route;
   const { correlationId, replyTo = '' } = properties;
   return () => {
-    const { broker } = session.watches;
+    const { broker } = session.queues;
     if (broker === undefined) return undefined;
     const back = replyTo.startsWith(DIRECT_REPLY) ? DIRECT_REPLY : replyTo;
     const parts = JSON.stringify([broker, exchange, routingKey, back, correlationId]);
@@ -48,10 +65,18 @@ export class Calls {
   readonly #requests = new Map<string, Request>();
   /** How many consumers each queue has here. */
   readonly #consumed = new Map<string, number>();
-  #following = false;
-  #looking: Promise<void> | undefined;
+  readonly #poller: LockPoller<Call>;
 
-  constructor(private readonly kit: AdapterKit) {}
+  constructor(kit: AdapterKit) {
+    this.#poller = new LockPoller(kit, {
+      firstLookMs: LOOK_EVERY_MS,
+      pauseMs: [LOOK_EVERY_MS, LOOK_EVERY_MS],
+      serial: true,
+      read: (calls) => this.#read(calls),
+      unblock,
+      warning: 'the amqplib adapter could not follow a call.',
+    });
+  }
 
   /** Returns the undo. */
   consume(queue: string): () => void {
@@ -74,7 +99,7 @@ export class Calls {
   }
 
   sent(
-    session: Session,
+    session: Caller,
     sender: object,
     queue: string | undefined,
     route: Fields,
@@ -100,15 +125,16 @@ export class Calls {
       const link = { key: keyOf(session, route, properties) };
       wait.link(link);
       const since = realClock.now();
-      this.#calls.set(id, { wait, link, session, sender, queue, replyTo, since, blocked: false });
+      const call = { id, wait, link, session, sender, queue, replyTo, since, blocked: false };
+      this.#calls.set(id, call);
+      this.#poller.add(call, YOUNG_MS);
       if (this.#calls.size > MAX_CALLS) this.#end(this.#calls.keys().next().value as string);
-      if (!this.#following) this.kit.control(() => void this.#follow());
     }
   }
 
   /** Returns the request, if the message is one. */
   received(
-    session: Session,
+    session: Caller,
     queue: string | undefined,
     { fields, properties }: Message,
   ): Request | undefined {
@@ -127,67 +153,57 @@ export class Calls {
   }
 
   #end(id: string): void {
-    this.#calls.get(id)?.wait.end();
+    const call = this.#calls.get(id);
+    if (!call) return;
+    call.wait.end();
     this.#calls.delete(id);
+    this.#poller.delete(call);
   }
 
-  async #follow(): Promise<void> {
-    this.#following = true;
-    while (this.#calls.size > 0 && !this.kit.closed) {
-      await realClock.sleep(LOOK_EVERY_MS);
-      await this.#verify().catch(() =>
-        this.kit.warn('the amqplib adapter could not follow a call.'),
-      );
-    }
-    this.#following = false;
-  }
-
-  /** A look that began earlier is not fresh, so this takes its turn after it. */
-  readonly #verify = (): Promise<void> => {
-    const look = (): Promise<void> => this.#look();
-    this.#looking = this.#looking?.then(look, look) ?? look();
-    return this.#looking;
-  };
-
-  async #look(): Promise<void> {
-    const asked = new Map<string, Promise<Depth | undefined>>();
+  async #read(calls: Call[]): Promise<(call: Call) => void> {
+    const depths = new Map<string, Depth | undefined>();
     const backlog = async (
-      { watches, probe }: Session,
+      { session }: Call,
       queue: string,
-    ): Promise<Depth | undefined> => {
-      if (!watches.queue(queue)) return undefined;
-      const key = watches.keyOf(queue);
-      if (!asked.has(key))
-        asked.set(
-          key,
-          probe.depth(queue).catch(() => undefined),
-        );
-      const depth = await asked.get(key);
-      return depth && depth.pending > 0 && depth.consumers > 0 ? depth : undefined;
+      what: string,
+    ): Promise<SharedLock | undefined> => {
+      if (!session.queues.queue(queue)) return undefined;
+      const key = session.queues.keyOf(queue);
+      if (!depths.has(key))
+        depths.set(key, await session.probe.depth(queue).catch(() => undefined));
+      const depth = depths.get(key);
+      if (!depth?.pending || !depth.consumers) return undefined;
+      return {
+        name: queue,
+        kind: 'queue',
+        heldBy: [],
+        servedBy: { key, consumers: depth.consumers },
+        doubt: `the ${what} is taken to be among the messages that wait in queue "${queue}"`,
+        verify: this.#poller.verify,
+      };
     };
+    const locks = new Map<Call, SharedLock | undefined>();
     const now = realClock.now();
-    for (const [id, call] of [...this.#calls]) {
-      if (call.wait.ended && this.#calls.get(id) === call) this.#calls.delete(id);
-      if (call.wait.ended || now - call.since < LOOK_EVERY_MS / 2) continue;
+    for (const call of calls) {
+      if (call.wait.ended && this.#calls.get(call.id) === call) this.#end(call.id);
+      if (call.wait.ended || now - call.since < YOUNG_MS) continue;
       // Wherever the request is, its reply has to get through the reply queue.
-      const replies = await backlog(call.session, call.replyTo);
-      const queue = replies ? call.replyTo : this.#requests.has(id) ? undefined : call.queue;
-      const depth = queue === undefined ? undefined : await backlog(call.session, queue);
-      if (queue !== undefined && depth)
-        this.#block(call, queue, depth, replies ? 'reply' : 'request');
-      else if (call.blocked) call.wait.link(call.link);
-      call.blocked = depth !== undefined;
+      let lock = await backlog(call, call.replyTo, 'reply');
+      if (call.queue !== undefined && !this.#requests.has(call.id))
+        lock ??= await backlog(call, call.queue, 'request');
+      locks.set(call, lock);
     }
+    return (call) => {
+      const lock = locks.get(call);
+      if (!lock) return unblock(call);
+      call.blocked = true;
+      call.wait.blockOn(lock);
+    };
   }
+}
 
-  #block({ wait, session }: Call, queue: string, { consumers }: Depth, what: string): void {
-    wait.blockOn({
-      name: queue,
-      kind: 'queue',
-      heldBy: [],
-      servedBy: { key: session.watches.keyOf(queue), consumers },
-      doubt: `the ${what} is taken to be among the messages that wait in queue "${queue}"`,
-      verify: this.#verify,
-    });
-  }
+/** Points the call's wait back at the handler of its request. */
+function unblock(call: Call): void {
+  if (call.blocked) call.wait.link(call.link);
+  call.blocked = false;
 }

@@ -8,6 +8,7 @@ import {
   type QueueCounts,
   realClock,
 } from '../../src/index.js';
+import { OpenProbes } from '../toolkit/open-probes.js';
 import { ChannelTracker } from './channel.js';
 import { depthOf } from './depth.js';
 import type { Model, RawChannel } from './library.js';
@@ -18,7 +19,7 @@ import type { SharedQueues } from './queues.js';
 import type { Calls } from './rpc.js';
 import type { TimedMessage } from './timed.js';
 import { SETTLE_MS, Unsettled } from './unsettled.js';
-import { MAX_QUEUES, Watches } from './watches.js';
+import { MAX_QUEUES, UsedQueues } from './used-queues.js';
 
 /** Longer than a wave waits. Questions do not pile up behind one that is this late. */
 const OVERDUE_MS = 1000;
@@ -46,7 +47,7 @@ export interface Shared {
 /** One connection, until the application closes it or, once lost, another takes its place. */
 export class Session {
   readonly channel: Channel;
-  readonly watches: Watches;
+  readonly queues: UsedQueues;
   readonly messages: Messages;
   readonly probe: Probe;
   readonly trackers = new Set<ChannelTracker>();
@@ -57,7 +58,7 @@ export class Session {
   #retired = false;
   #next: { names: Set<string>; depths: Promise<Depths> } | undefined;
   #last: Promise<unknown> = Promise.resolve();
-  #askingSince = Infinity;
+  readonly #open = new OpenProbes(OVERDUE_MS);
 
   constructor(
     readonly shared: Shared,
@@ -72,7 +73,7 @@ export class Session {
       );
     this.channel = shared.agent.channel({ name, relevant, delivery: 'queued' });
     this.probe = new Probe(model, kit);
-    this.watches = new Watches(this.channel, shared.queues, ignores, async (queue) => {
+    this.queues = new UsedQueues(this.channel, shared.queues, ignores, async (queue) => {
       const depth = (await this.#survey(queue)).get(queue);
       if (depth instanceof Error) throw depth;
       return depth as Depth;
@@ -94,7 +95,7 @@ export class Session {
     if (this.#retired) return;
     this.#retired = true;
     this.shared.lost.delete(this);
-    this.watches.close();
+    this.queues.close();
     this.probe.close();
     if (this.kit.closed || this.unsettled.reason === undefined) this.#outbox.close();
     else realClock.after(SETTLE_MS, () => this.#outbox.close());
@@ -150,18 +151,18 @@ export class Session {
   }
 
   async #identify(): Promise<void> {
-    if (this.watches.broker !== undefined) return;
+    if (this.queues.broker !== undefined) return;
     // Another broker might answer our questions by closing the application's channel.
     if (this.model.connection.serverProperties?.product !== 'RabbitMQ') {
       throw new Error('only RabbitMQ can be asked');
     }
     const broker = [this.#cluster, await this.probe.vhost()].map(encodeURIComponent).join('/');
-    this.watches.identify(broker);
+    this.queues.identify(broker);
     for (const lost of this.shared.lost) {
-      const { broker: theirs } = lost.watches;
+      const { broker: theirs } = lost.queues;
       const same = theirs === undefined ? lost.#cluster === this.#cluster : theirs === broker;
       if (!same || lost === this) continue;
-      this.watches.inherit(lost.watches);
+      this.queues.inherit(lost.queues);
       lost.retire();
     }
   }
@@ -172,21 +173,20 @@ export class Session {
 
   async #countOutbox(): Promise<QueueCounts> {
     await this.#flush();
-    const doubt = this.unsettled.reason;
-    if (doubt !== undefined) throw new Error(`it has ${doubt}`);
+    const reason = this.unsettled.reason;
+    if (reason !== undefined) throw new Error(`it has ${reason}`);
     return { pending: 0 };
   }
 
   /** The questions of one wave share their flushes. None joins a survey that has already begun. */
   async #survey(name?: string): Promise<Depths> {
     if (this.#trouble) throw new Error(this.#trouble);
-    if (this.watches.overflowed) throw new Error(`it uses over ${MAX_QUEUES} queues`);
-    if (realClock.now() - this.#askingSince > OVERDUE_MS) {
-      throw new Error('the broker does not answer');
-    }
+    if (this.queues.overflowed) throw new Error(`it uses over ${MAX_QUEUES} queues`);
+    if (this.#open.overdue) throw new Error('the broker does not answer');
     if (!this.#next) {
       const names = new Set<string>();
-      const depths = this.kit.control(() => this.#last.then(() => this.#count(names)));
+      const count = (): Promise<Depths> => this.#open.track(() => this.#count(names));
+      const depths = this.kit.control(() => this.#last.then(count));
       this.#next = { names, depths };
       this.#last = depths.catch(() => undefined);
     }
@@ -196,27 +196,22 @@ export class Session {
 
   async #count(names: Set<string>): Promise<Depths> {
     this.#next = undefined;
-    this.#askingSince = realClock.now();
-    try {
-      if (this.watches.broker === undefined) {
-        await this.#identify();
-        throw new Error('its queues have yet to be asked');
-      }
-      await Promise.all([...this.trackers].map((tracker) => tracker.flushOutgoing()));
-      const depths: Depths = new Map();
-      const count = async (name: string): Promise<void> => {
-        try {
-          depths.set(name, await depthOf(this.probe, name, this.watches.known(name)));
-        } catch (error) {
-          depths.set(name, error instanceof Error ? error : new Error(String(error)));
-        }
-      };
-      await Promise.all([...names].map(count));
-      await Promise.all([...this.trackers].map((tracker) => tracker.flushIncoming()));
-      if (this.#trouble) throw new Error(this.#trouble);
-      return depths;
-    } finally {
-      this.#askingSince = Infinity;
+    if (this.queues.broker === undefined) {
+      await this.#identify();
+      throw new Error('its queues have yet to be asked');
     }
+    await Promise.all([...this.trackers].map((tracker) => tracker.flushOutgoing()));
+    const depths: Depths = new Map();
+    const count = async (name: string): Promise<void> => {
+      try {
+        depths.set(name, await depthOf(this.probe, name, this.queues.known(name)));
+      } catch (error) {
+        depths.set(name, error instanceof Error ? error : new Error(String(error)));
+      }
+    };
+    await Promise.all([...names].map(count));
+    await Promise.all([...this.trackers].map((tracker) => tracker.flushIncoming()));
+    if (this.#trouble) throw new Error(this.#trouble);
+    return depths;
   }
 }

@@ -4,7 +4,7 @@ import { realClock } from '../../src/index.js';
 export const SETTLE_MS = 2000;
 const MAX_REASONS = 1000;
 
-interface Doubt {
+interface Change {
   count: number;
   until: number;
   proof?: { readonly complete: boolean } | undefined;
@@ -16,9 +16,9 @@ interface Doubt {
  * or has had its time.
  */
 export class Unsettled {
-  readonly #byReason = new Map<string, Doubt>();
+  readonly #byReason = new Map<string, Change>();
 
-  add(reason: string, proof?: Doubt['proof']): void {
+  add(reason: string, proof?: Change['proof']): void {
     const now = realClock.now();
     const known = this.#byReason.get(reason);
     const count = known && known.until > now ? known.count + 1 : 1;

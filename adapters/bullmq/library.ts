@@ -56,6 +56,15 @@ export interface Job {
   retry: AnyFunction;
 }
 
+/** What `time` is given. `data` is a copy as Redis holds it, which is made only if it is read. */
+export interface TimedJob {
+  readonly name: string;
+  // biome-ignore lint/suspicious/noExplicitAny: BullMQ gives a job's data this type too.
+  readonly data: any;
+}
+
+export type TimeOf = (job: TimedJob) => number | undefined;
+
 export interface Target extends Connected {
   opts: { prefix?: string };
   closing?: Promise<void>;

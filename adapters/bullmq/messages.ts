@@ -2,25 +2,16 @@
 
 import type { Channel, Task } from '../../src/index.js';
 import type { Job } from './library.js';
-import type { Watch } from './queues.js';
+import type { QueueUse } from './queues.js';
 import { deliveryId, runKey, sha1 } from './redis.js';
 
 export interface Outgoing {
-  watch: Watch;
+  use: QueueUse;
   data: unknown;
   /** Absent where the call does not say which job it sends. */
   name?: string | undefined;
   opts?: Job['opts'] | undefined;
 }
-
-/** What `time` is given. `data` is a copy as Redis holds it, which is made only if it is read. */
-export interface TimedJob {
-  readonly name: string;
-  // biome-ignore lint/suspicious/noExplicitAny: BullMQ gives a job's data this type too.
-  readonly data: any;
-}
-
-export type TimeOf = (job: TimedJob) => number | undefined;
 
 interface FlowNode {
   job: Job;
@@ -36,11 +27,11 @@ function bodyOf(data: unknown): () => string {
  * Stamps are counted, so they go only where one send has exactly one receipt. Redis may ignore an add
  * that has an id or is deduplicated, without saying so, and one add of a repeating job has many runs.
  */
-function timeOf({ watch, name, data, opts }: Outgoing): number | undefined {
-  if (!watch.timeOf || name === undefined) return undefined;
+function timeOf({ use, name, data, opts }: Outgoing): number | undefined {
+  if (!use.timeOf || name === undefined) return undefined;
   if (opts?.jobId || opts?.deduplication || opts?.debounce || opts?.repeat) return undefined;
   let copy: unknown;
-  return watch.timeOf({
+  return use.timeOf({
     name,
     get data(): unknown {
       copy ??= JSON.parse(bodyOf(data)());
@@ -50,9 +41,9 @@ function timeOf({ watch, name, data, opts }: Outgoing): number | undefined {
 }
 
 /** A later run has no stamp at either end, because it may follow a stall or `retryJobs`, which send none. */
-function timeOfRun(watch: Watch, job: Job | undefined): number | undefined {
+function timeOfRun(use: QueueUse, job: Job | undefined): number | undefined {
   if (job?.attemptsStarted !== 1 || job.stalledCounter || job.repeatJobKey) return undefined;
-  return timeOf({ watch, name: job.name, data: job.data, opts: job.opts });
+  return timeOf({ use, name: job.name, data: job.data, opts: job.opts });
 }
 
 /** The jobs in the result of any `add` or `addBulk`, parents before their children. */
@@ -85,7 +76,7 @@ export function sendJobs<T>(
   let jobs: Job[] | undefined;
   const sends = outgoing.map((each, index) =>
     channel.send({
-      queue: each.watch.queue,
+      queue: each.use.queue,
       unconfirmed: true,
       time: timeOf(each),
       body: bodyOf(each.data),
@@ -110,11 +101,11 @@ export function sendJobs<T>(
  * Records that `job` goes back to its queue, and returns what to call once Redis has answered: with
  * whether it did go back, or with undefined if that, or the number of its next run, is not known.
  */
-export function resendJob(watch: Watch, job: Job): (moved: boolean | undefined) => void {
+export function resendJob(use: QueueUse, job: Job): (moved: boolean | undefined) => void {
   const attempt = job.attemptsStarted + 1;
   let known = false;
-  const sent = watch.channel.send({
-    queue: watch.queue,
+  const sent = use.channel.send({
+    queue: use.queue,
     unconfirmed: true,
     body: bodyOf(job.data),
     id: () => (known ? deliveryId(job.id, job.timestamp, attempt) : undefined),
@@ -126,12 +117,12 @@ export function resendJob(watch: Watch, job: Job): (moved: boolean | undefined) 
 }
 
 /** Begins the task for one run of a job. `job` is unknown for a run that began before the adapter. */
-export function receiveJob(watch: Watch, job: Job | undefined, token: string): Task {
+export function receiveJob(use: QueueUse, job: Job | undefined, token: string): Task {
   const finishedBefore = job?.finishedOn;
-  return watch.channel.receive({
-    queue: watch.queue,
-    name: () => (job ? `job ${job.name} in ${watch.name}` : `an earlier job in ${watch.name}`),
-    time: timeOfRun(watch, job),
+  return use.channel.receive({
+    queue: use.queue,
+    name: () => (job ? `job ${job.name} in ${use.name}` : `an earlier job in ${use.name}`),
+    time: timeOfRun(use, job),
     key: () => runKey(sha1(token)),
     answered: () => job?.finishedOn !== finishedBefore,
     // Nobody sent a stalled job again, and its earlier run may still be going.

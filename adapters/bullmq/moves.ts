@@ -35,12 +35,12 @@ export function trackMoves(kit: AdapterKit, queues: Queues, prototype: Job): voi
       method,
       (move) =>
         function (this: Job, ...args: unknown[]): unknown {
-          const watches = [...(queues.byName.get(this?.queue?.qualifiedName) ?? [])];
-          const own = watches.find(({ owner }) => owner === this.queue);
-          const watch = own ?? watches[0];
-          if (!watch || may?.(this, args[0]) === false) return move.apply(this, args);
+          const uses = [...(queues.byName.get(this?.queue?.qualifiedName) ?? [])];
+          const own = uses.find(({ owner }) => owner === this.queue);
+          const use = own ?? uses[0];
+          if (!use || may?.(this, args[0]) === false) return move.apply(this, args);
           const moving = Promise.resolve(move.apply(this, args));
-          const settle = resendJob(watch, this);
+          const settle = resendJob(use, this);
           return moving.then(
             (result) => {
               // An object that was never instrumented may be on another server.

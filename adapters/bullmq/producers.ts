@@ -1,7 +1,7 @@
 import type { AdapterKit, AnyFunction, Channel } from '../../src/index.js';
 import type { Producer, Queue, Target } from './library.js';
 import { type Outgoing, sendJobs } from './messages.js';
-import type { Watch } from './queues.js';
+import type { QueueUse } from './queues.js';
 
 interface FlowJob {
   queueName?: unknown;
@@ -57,47 +57,47 @@ function trackAdding<K extends string>(
         } catch {
           // What cannot be read here is the library's to complain about.
         }
-        const label = (): string => `${method} to ${destinations[0]?.watch.name ?? 'a queue'}`;
+        const label = (): string => `${method} to ${destinations[0]?.use.name ?? 'a queue'}`;
         return sendJobs(channel, label, destinations, adding);
       },
   );
 }
 
-export function installQueue(kit: AdapterKit, queue: Queue, watch: Watch): void {
-  const { channel } = watch;
+export function installQueue(kit: AdapterKit, queue: Queue, use: QueueUse): void {
+  const { channel } = use;
   trackAdding(kit, channel, queue, 'add', (name, data, opts) => [
-    { watch, data, name: name as string, opts: opts as FlowJob['opts'] },
+    { use, data, name: name as string, opts: opts as FlowJob['opts'] },
   ]);
   trackAdding(kit, channel, queue, 'addBulk', (jobs) =>
-    (jobs as FlowJob[]).map(({ name, data, opts }) => ({ watch, data, name, opts })),
+    (jobs as FlowJob[]).map(({ name, data, opts }) => ({ use, data, name, opts })),
   );
   trackAdding(kit, channel, queue, 'upsertJobScheduler', () => []);
   // It does not say which jobs it moved, so they count as one message that has no id.
-  trackAdding(kit, channel, queue, 'retryJobs', () => [{ watch, data: undefined }]);
-  onClosing(kit, queue, () => watch.close());
+  trackAdding(kit, channel, queue, 'retryJobs', () => [{ use, data: undefined }]);
+  onClosing(kit, queue, () => use.close());
 }
 
 export function installFlowProducer(
   kit: AdapterKit,
   flows: Producer,
   channel: Channel,
-  watch: (qualifiedName: string) => Watch,
+  use: (qualifiedName: string) => QueueUse,
 ): void {
-  const watches = new Map<string, Watch>();
+  const uses = new Map<string, QueueUse>();
   const destinationsOf = (nodes: unknown): Outgoing[] => {
     if (!Array.isArray(nodes) || flows.closing) return [];
     return nodes.flatMap(({ queueName, prefix, name: jobName, data, opts, children }: FlowJob) => {
       if (typeof queueName !== 'string' || queueName === '') return [];
       const name = `${prefix || (flows.opts.prefix ?? 'bull')}:${queueName}`;
-      const own = watches.get(name) ?? watch(name);
-      watches.set(name, own);
-      return [{ watch: own, data, name: jobName, opts }, ...destinationsOf(children)];
+      const own = uses.get(name) ?? use(name);
+      uses.set(name, own);
+      return [{ use: own, data, name: jobName, opts }, ...destinationsOf(children)];
     });
   };
   trackAdding(kit, channel, flows, 'add', (flow) => destinationsOf([flow]));
   trackAdding(kit, channel, flows, 'addBulk', destinationsOf);
   onClosing(kit, flows, () => {
-    for (const each of watches.values()) each.close();
-    watches.clear();
+    for (const each of uses.values()) each.close();
+    uses.clear();
   });
 }

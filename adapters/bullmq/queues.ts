@@ -6,8 +6,7 @@ import {
   type Resource,
   realClock,
 } from '../../src/index.js';
-import { backendOf, type Client, type Connected, nameOf } from './library.js';
-import type { TimeOf } from './messages.js';
+import { backendOf, type Client, type Connected, nameOf, type TimeOf } from './library.js';
 import { countJobs, identify, listJobs, queueKey } from './redis.js';
 
 const RETRY_MS = 100;
@@ -15,7 +14,7 @@ const LONGEST_RETRY_MS = 1000;
 
 /** One queue in Redis, however many objects in this agent use it. */
 export class WatchedQueue {
-  readonly users = new Map<Watch, Client>();
+  readonly users = new Map<QueueUse, Client>();
   readonly queue: Queue;
 
   constructor(
@@ -46,8 +45,8 @@ export class WatchedQueue {
 /** The queues of one agent. */
 export class Queues {
   readonly byKey = new Map<string, WatchedQueue>();
-  /** The open watches of each qualified name, on whichever server. */
-  readonly byName = new Map<string, Set<Watch>>();
+  /** The open uses of each qualified name, on whichever server. */
+  readonly byName = new Map<string, Set<QueueUse>>();
 
   constructor(
     readonly kit: AdapterKit,
@@ -59,7 +58,7 @@ export class Queues {
  * One object's use of one queue. Until Redis has said who it is, a stand-in that cannot be counted
  * keeps the queue from passing for drained.
  */
-export class Watch {
+export class QueueUse {
   watched: WatchedQueue | undefined;
   /** The application takes jobs itself, so their receipts are not seen. */
   manual = false;
@@ -106,8 +105,8 @@ export class Watch {
     this.consume(undefined);
     this.#standIn.close();
     const { watched, queues, qualifiedName } = this;
-    const namesakes = queues.byName.get(qualifiedName);
-    if (namesakes?.delete(this) && namesakes.size === 0) queues.byName.delete(qualifiedName);
+    const sameName = queues.byName.get(qualifiedName);
+    if (sameName?.delete(this) && sameName.size === 0) queues.byName.delete(qualifiedName);
     this.watched = undefined;
     if (!watched?.users.delete(this) || watched.users.size > 0) return;
     watched.queue.close();

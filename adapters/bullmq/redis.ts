@@ -1,13 +1,13 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { type QueueCounts, type QueueListing, realClock } from '../../src/index.js';
+import { OpenProbes } from '../toolkit/open-probes.js';
 import { type Client, nameOf } from './library.js';
 import { COUNT, COUNTED, IDENTIFY, LIST, OBSTACLES, type Obstacle } from './scripts.js';
 
-/** A connection that has owed an answer for this long is asked nothing more, so nothing piles up. */
 const OVERDUE_MS = 1000;
 const IDS_PER_SCRIPT = 200;
 
-const owed = new WeakMap<Client, Set<{ since: number }>>();
+const openProbes = new WeakMap<Client, OpenProbes>();
 const anonymous = new WeakMap<Client, string>();
 
 export function sha1(text: string): string {
@@ -31,17 +31,10 @@ export function deliveryId(id: string | undefined, timestamp: number, attempt: n
 
 async function ask<T>(client: Client, send: () => Promise<unknown>): Promise<T> {
   if (client.status !== 'ready') throw new Error('Redis is not connected');
-  const questions = owed.get(client) ?? new Set();
-  const [oldest] = questions;
-  const question = { since: realClock.now() };
-  if (oldest && question.since - oldest.since > OVERDUE_MS)
-    throw new Error('Redis does not answer');
-  owed.set(client, questions.add(question));
-  try {
-    return (await send()) as T;
-  } finally {
-    questions.delete(question);
-  }
+  const open = openProbes.get(client) ?? new OpenProbes(OVERDUE_MS);
+  openProbes.set(client, open);
+  if (open.overdue) throw new Error('Redis does not answer');
+  return (await open.track(send)) as T;
 }
 
 function run<T>(

@@ -2,33 +2,33 @@ import type { AdapterKit, Resource, Task } from '../../src/index.js';
 import { backendOf, type Client, type Job, type Worker } from './library.js';
 import { receiveJob } from './messages.js';
 import { onClosing } from './producers.js';
-import type { Watch } from './queues.js';
+import type { QueueUse } from './queues.js';
 
 export function installWorker(
   kit: AdapterKit,
   worker: Worker,
-  watch: Watch,
+  use: QueueUse,
   slots: Resource,
 ): void {
   const begin = (job: Job | undefined, token: string): Task => {
-    const task = receiveJob(watch, job, token);
+    const task = receiveJob(use, job, token);
     task.hold(slots);
     return task;
   };
   adoptEarlierJobs(kit, worker, begin);
   trackJobs(kit, worker, begin);
-  offerSlots(kit, worker, watch, slots);
+  offerSlots(kit, worker, use, slots);
   kit.patch(
     worker,
     'getNextJob',
     (getNextJob) =>
       function (this: unknown, ...args: unknown[]): unknown {
-        watch.manual = true;
+        use.manual = true;
         return getNextJob.apply(this, args);
       },
   );
   // A closing worker still finishes its jobs, and its queue is watched until it has.
-  const close = kit.guard(() => watch.close());
+  const close = kit.guard(() => use.close());
   worker.once('closed', close);
   kit.onClose(() => {
     worker.off('closed', close);
@@ -95,12 +95,12 @@ function adoptEarlierJobs(kit: AdapterKit, worker: Worker, begin: Begin): void {
  * Redis knows a worker by its blocking connection, which it drops to pause or close. Slots on offer
  * without one would be taken for those of some other worker, which may well be free.
  */
-function offerSlots(kit: AdapterKit, worker: Worker, watch: Watch, slots: Resource): void {
+function offerSlots(kit: AdapterKit, worker: Worker, use: QueueUse, slots: Resource): void {
   const connection = backendOf(worker).blockingConnection;
   if (!connection) return;
   let stopped = false;
   const offer = kit.guard((client?: Client) => {
-    watch.consume(!stopped && client?.status === 'ready' ? slots : undefined);
+    use.consume(!stopped && client?.status === 'ready' ? slots : undefined);
   });
   const withdraw = (): void => offer();
   const look = (): void => void connection.client.then(offer, withdraw);

@@ -1,4 +1,5 @@
 import { type AdapterKit, realClock } from '../../src/index.js';
+import { OpenProbes } from '../toolkit/open-probes.js';
 import { holderKey } from './holds.js';
 
 /** Well inside the time that a wave gives to `verify`. */
@@ -30,19 +31,21 @@ export interface Blockers {
 /** Finds who stands between a waiter and its keys. */
 export class Probe {
   /** A client that is reconnecting queues commands, so one that owes an answer is not asked again. */
-  readonly #overdue = new Set<Evaluate>();
+  readonly #servers: [Evaluate, OpenProbes][];
 
   constructor(
     private readonly kit: AdapterKit,
-    private readonly servers: readonly Evaluate[],
-  ) {}
+    servers: readonly Evaluate[],
+  ) {
+    this.#servers = servers.map((server) => [server, new OpenProbes(ANSWER_MS)]);
+  }
 
   /**
    * A waiter needs all its keys on a majority of the servers. So it must wait for a holder exactly
    * when that one has some key on so many servers that the rest are no majority.
    */
   async blockers(keys: readonly string[]): Promise<Blockers> {
-    const answers = await Promise.all(this.servers.map((server) => this.#ask(server, keys)));
+    const answers = await Promise.all(this.#servers.map((server) => this.#ask(...server, keys)));
     const veto = Math.ceil(answers.length / 2);
     const rows = answers.flat();
     const holders = new Set<string>();
@@ -67,29 +70,17 @@ export class Probe {
   }
 
   /** A server that does not answer counts as free. */
-  #ask(server: Evaluate, keys: readonly string[]): Promise<Row[]> {
-    if (this.#overdue.has(server)) return Promise.resolve([]);
-    return new Promise((resolve) => {
-      const cancelTimer = realClock.after(ANSWER_MS, () => {
-        this.#overdue.add(server);
-        resolve([]);
+  async #ask(server: Evaluate, open: OpenProbes, keys: readonly string[]): Promise<Row[]> {
+    if (open.overdue) return [];
+    const answer = open
+      .track(() => server([SCRIPT, keys.length, ...keys]) as PromiseLike<unknown[][]>)
+      .then((rows) =>
+        rows.map(([index, sha1, ttl]): Row => [Number(index), String(sha1), Number(ttl)]),
+      )
+      .catch((): Row[] => {
+        this.kit.warn('the redlock adapter could not read who holds a lock, and goes on without.');
+        return [];
       });
-      const read = async (): Promise<Row[]> => {
-        const rows = (await server([SCRIPT, keys.length, ...keys])) as unknown[][];
-        return rows.map(([index, digest, ttl]) => [Number(index), String(digest), Number(ttl)]);
-      };
-      read()
-        .catch((): Row[] => {
-          this.kit.warn(
-            'the redlock adapter could not read who holds a lock, and goes on without.',
-          );
-          return [];
-        })
-        .then((rows) => {
-          cancelTimer();
-          this.#overdue.delete(server);
-          resolve(rows);
-        });
-    });
+    return Promise.race([answer, realClock.sleep(ANSWER_MS).then((): Row[] => [])]);
   }
 }

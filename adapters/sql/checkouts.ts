@@ -1,15 +1,21 @@
-import type { AdapterKit, Hold } from '../../src/index.js';
+import type { AdapterKit, Agent, Hold } from '../../src/index.js';
+import { watchSession } from './session.js';
 
 /** The hold of each connection that is out of its pool. */
 export class Checkouts {
   readonly #holds = new WeakMap<object, Hold>();
 
-  constructor(private readonly kit: AdapterKit) {}
+  constructor(
+    private readonly agent: Agent,
+    private readonly kit: AdapterKit,
+  ) {}
 
-  /** A grant can arrive after the agent has closed, when nothing listens for its release. */
-  took(connection: object, hold: Hold): void {
+  took<C extends object>(connection: C, hold: Hold, config?: object): C {
+    // A grant can arrive after the agent has closed, when nothing listens for its release.
     if (this.kit.closed) hold.release();
     else this.#holds.set(connection, hold);
+    watchSession(this.agent, connection, hold, config);
+    return connection;
   }
 
   holdOf(connection: object): Hold | undefined {

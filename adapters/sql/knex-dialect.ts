@@ -2,10 +2,10 @@ import { errorMonitor } from 'node:events';
 import type { Readable } from 'node:stream';
 import type { AdapterKit, Agent, AnyFunction, Hold, Resource, Wait } from '../../src/index.js';
 import { hasMethods } from '../toolkit/arguments.js';
+import { Handoff } from '../toolkit/handoff.js';
 import { Checkouts } from './checkouts.js';
-import { labelOf } from './drivers/postgres/client.js';
-import type { ClientConfig } from './drivers/postgres/probe-connection.js';
-import { operations, watchSession } from './session.js';
+import { labelOfQuery } from './drivers/index.js';
+import { operations } from './session.js';
 
 export interface TarnPool {
   max: number;
@@ -17,7 +17,7 @@ export interface KnexClient {
   logger: object;
   pool?: TarnPool;
   config: { connectionPool?: unknown };
-  connectionSettings?: ClientConfig;
+  connectionSettings?: object;
   acquireConnection(): Promise<object>;
   releaseConnection(connection: object): unknown;
   runner(builder: object): Runner;
@@ -46,15 +46,15 @@ export class Dialect {
   /** By logger, which is the one object that all clients of a knex instance share. */
   readonly instances = new WeakMap<object, ResourceOf>();
   readonly checkouts: Checkouts;
-  /** The wait of the query that is asking for a connection right now. */
-  #running: Wait | undefined;
+  /** Passes the wait of a query to the `acquireConnection` that it calls. */
+  readonly #queryWait = new Handoff<Wait>();
 
   constructor(
-    private readonly agent: Agent,
+    agent: Agent,
     private readonly kit: AdapterKit,
     client: KnexClient,
   ) {
-    this.checkouts = new Checkouts(kit);
+    this.checkouts = new Checkouts(agent, kit);
     const clients = Object.getPrototypeOf(client) as KnexClient;
     const runners = Object.getPrototypeOf(client.runner({})) as Runner;
     const dialect = this;
@@ -122,15 +122,10 @@ export class Dialect {
 
   #run({ builder }: Runner, run: () => Promise<unknown>): Promise<unknown> {
     const label = (): string =>
-      labelOf(VERBS[builder._method ?? ''] ?? builder._method ?? builder.sql);
+      labelOfQuery(VERBS[builder._method ?? ''] ?? builder._method ?? builder.sql);
     const wait = this.kit.wait({ label });
     operations.add(wait);
-    this.#running = wait;
-    try {
-      return wait.track(wait.enter(run));
-    } finally {
-      this.#running = undefined;
-    }
+    return wait.track(this.#queryWait.offer(wait, () => wait.enter(run)));
   }
 
   #acquire(
@@ -138,13 +133,9 @@ export class Dialect {
     resource: Resource,
     acquire: () => Promise<object>,
   ): Promise<object> {
-    const wait = this.#running;
-    this.#running = undefined;
-    const granted = (connection: object, hold: Hold): object => {
-      this.checkouts.took(connection, hold);
-      watchSession(this.agent, connection, hold, { config: client.connectionSettings });
-      return connection;
-    };
+    const wait = this.#queryWait.take();
+    const granted = (connection: object, hold: Hold): object =>
+      this.checkouts.took(connection, hold, client.connectionSettings);
     const giveBack = (connection: object): void => void client.releaseConnection(connection);
     if (!wait) return resource.acquire(acquire, { granted, giveBack });
     let brokenBy: Error | undefined;

@@ -8,13 +8,19 @@ import {
   type Wait,
 } from '../../src/index.js';
 import { hasMethods } from '../toolkit/arguments.js';
+import { Handoff } from '../toolkit/handoff.js';
 import { Checkouts } from './checkouts.js';
-import { type Callback, isSubmittable, labelOf, type PgClient } from './drivers/postgres/client.js';
-import type { ClientConfig } from './drivers/postgres/probe-connection.js';
-import { operations, watchSession } from './session.js';
+import type { Callback } from './driver.js';
+import { drivers, labelOfQuery } from './drivers/index.js';
+import { operations } from './session.js';
 
+interface Client {
+  release?(): void;
+}
+
+/** A pool with the interface of `pg.Pool`. Its connections may belong to any driver. */
 export interface PgPool {
-  options: ClientConfig & { max: number };
+  options: { max: number };
   connect(callback?: Callback): unknown;
   query(...args: unknown[]): unknown;
   on(event: 'release', listener: (error: unknown, client: object) => void): unknown;
@@ -28,21 +34,21 @@ export function isPgPool(value: unknown): value is PgPool {
   );
 }
 
-class PoolWatch {
+class PoolTracker {
   readonly #resource: Resource;
   readonly #checkouts: Checkouts;
-  /** The wait of the `pool.query` that is calling `connect` right now. */
-  #querying: Wait | undefined;
+  /** Passes the wait of a `pool.query` to the `connect` that it calls. */
+  readonly #queryWait = new Handoff<Wait>();
 
   constructor(
-    private readonly agent: Agent,
+    agent: Agent,
     private readonly kit: AdapterKit,
     private readonly pool: PgPool,
     { name = 'pg', relevant }: AdapterOptions,
   ) {
     const capacity = (): number => Number(pool.options.max);
     this.#resource = agent.resource({ name, relevant, kind: 'pool', capacity, keepSites: true });
-    this.#checkouts = new Checkouts(kit);
+    this.#checkouts = new Checkouts(agent, kit);
     const released = kit.guard((_: unknown, client: object) => this.#checkouts.returned(client));
     pool.on('release', released);
     kit.onClose(() => {
@@ -53,7 +59,7 @@ class PoolWatch {
 
   connect(callback: Callback | undefined, connect: (callback?: Callback) => unknown): unknown {
     if (typeof callback === 'function') return this.#connectThen(callback, connect);
-    return this.#resource.acquire(() => connect(callback) as Promise<PgClient>, {
+    return this.#resource.acquire(() => connect(callback) as Promise<Client>, {
       granted: (client, hold) => this.#took(client, hold),
       giveBack: (client) => client.release?.(),
     });
@@ -61,31 +67,33 @@ class PoolWatch {
 
   query(args: unknown[], query: (args: unknown[]) => unknown): unknown {
     const [config] = args;
-    if (!config || typeof config === 'function' || isSubmittable(config)) return query(args);
+    if (
+      !config ||
+      typeof config === 'function' ||
+      drivers.some((driver) => driver.isStream(config))
+    )
+      return query(args);
     const at = typeof args[1] === 'function' ? 1 : 2;
     const callback =
       typeof args[at] === 'function' ? this.kit.bind(args[at] as Callback) : undefined;
-    const wait = this.kit.wait({ label: () => labelOf(config), callback: !!callback });
+    const wait = this.kit.wait({ label: () => labelOfQuery(config), callback: !!callback });
     operations.add(wait);
     const done: Callback = (...results) => {
       wait.end();
       return callback?.(...results);
     };
-    this.#querying = wait;
+    const send = (): unknown => query(callback ? args.with(at, done) : args);
     try {
-      const result = wait.enter(() => query(callback ? args.with(at, done) : args));
+      const result = this.#queryWait.offer(wait, () => wait.enter(send));
       return callback ? result : wait.track(result as Promise<unknown>);
     } catch (error) {
       wait.end();
       throw error;
-    } finally {
-      this.#querying = undefined;
     }
   }
 
   #connectThen(callback: Callback, connect: (callback: Callback) => unknown): unknown {
-    const operation = this.#querying;
-    this.#querying = undefined;
+    const operation = this.#queryWait.take();
     const wait = operation ?? this.kit.wait({ label: 'connection', callback: true });
     // The pool calls back in the context of whoever released the client.
     const deliver = this.kit.bind(callback);
@@ -98,7 +106,7 @@ class PoolWatch {
     });
     try {
       return connect((error, ...rest) => {
-        const client = rest[0] as PgClient | undefined;
+        const client = rest[0] as Client | undefined;
         if (state === 'broken') return client?.release?.();
         state = 'answered';
         if (client) this.#took(client, operation ? wait.occupy() : wait.grant());
@@ -111,22 +119,20 @@ class PoolWatch {
     }
   }
 
-  #took(client: PgClient, hold: Hold): PgClient {
-    this.#checkouts.took(client, hold);
-    watchSession(this.agent, client, hold, { config: this.pool.options });
-    return client;
+  #took(client: Client, hold: Hold): Client {
+    return this.#checkouts.took(client, hold, this.pool.options);
   }
 }
 
 export function watchPool(agent: Agent, pool: PgPool, options: AdapterOptions): void {
   agent.adapt('pg', pool, (kit) => {
-    const watch = new PoolWatch(agent, kit, pool, options);
+    const tracker = new PoolTracker(agent, kit, pool, options);
     kit.intercept(
       pool,
       'connect',
       (connect) =>
         function (this: unknown, callback?: Callback): unknown {
-          return watch.connect(callback, (passed) => connect.call(this, passed));
+          return tracker.connect(callback, (passed) => connect.call(this, passed));
         },
     );
     kit.intercept(
@@ -134,7 +140,7 @@ export function watchPool(agent: Agent, pool: PgPool, options: AdapterOptions): 
       'query',
       (query) =>
         function (this: unknown, ...args: unknown[]): unknown {
-          return watch.query(args, (passed) => query.apply(this, passed));
+          return tracker.query(args, (passed) => query.apply(this, passed));
         },
     );
   });

@@ -1,32 +1,12 @@
 import { type AdapterKit, type Agent, type Hold, realClock, type Wait } from '../../src/index.js';
-import {
-  type Callback,
-  isPgClient,
-  isSubmittable,
-  labelOf,
-  type PgClient,
-  textOf,
-} from './drivers/postgres/client.js';
-import { type LockRequest, obstacleOf } from './drivers/postgres/locks.js';
-import {
-  FIRST_LOOK_MS,
-  type Findings,
-  type Probe,
-  probeFor,
-  type Watched,
-} from './drivers/postgres/probe.js';
-import type { ClientConfig } from './drivers/postgres/probe-connection.js';
+import type { Callback, Driver, LockReading, Obstacle, Query, SessionListener } from './driver.js';
+import { drivers } from './drivers/index.js';
+import { type Probe, type ProbedSession, probeFor } from './probe.js';
 
 const LOOK_GAP_MAX_MS = 1000;
-const IDLE = 'I';
 
 /** Waits that stand for a whole operation. A query made inside `enter` is recorded on that wait. */
 export const operations = new WeakSet<Wait>();
-
-export interface SessionOptions {
-  /** What the client was made from. The probe takes a `password` or `stream` function from it. */
-  config?: ClientConfig | undefined;
-}
 
 interface PendingQuery {
   wait: Wait;
@@ -39,8 +19,7 @@ interface PendingQuery {
 }
 
 /** One connection: its pending queries, and the hold that answers for its locks. */
-class Session implements Watched {
-  dueAt = 0;
+class Session implements ProbedSession, SessionListener {
   #probe: Probe | undefined;
   #hold: Hold | undefined;
   #server: string | undefined;
@@ -52,29 +31,12 @@ class Session implements Watched {
 
   constructor(
     private readonly kit: AdapterKit,
-    private readonly client: PgClient,
+    private readonly driver: Driver,
+    private readonly connection: object,
     private readonly findProbe: () => Probe,
   ) {
-    const session = this;
-    kit.intercept(
-      client,
-      'query',
-      (query) =>
-        function (this: unknown, ...args: unknown[]): unknown {
-          return session.#query(args, (passed) => query.apply(this, passed));
-        },
-    );
-    const { connection } = client;
-    const ready = kit.guard((message: { status: string }) => this.#ready(message.status));
-    const ended = kit.guard(() => this.#ended());
-    connection?.on?.('readyForQuery', ready);
-    // It comes first, so that the probe has hung up when the application hears that its pool has ended.
-    connection?.prependListener?.('end', ended);
-    kit.onClose(() => {
-      connection?.off?.('readyForQuery', ready);
-      connection?.off?.('end', ended);
-      this.#ended();
-    });
+    driver.watch(kit, connection, this);
+    kit.onClose(() => this.ended());
   }
 
   /** A session joins its probe at its first use, so a client that never connects keeps no probe open. */
@@ -83,8 +45,8 @@ class Session implements Watched {
     return this.#probe;
   }
 
-  get pid(): number {
-    return this.client.processID ?? 0;
+  get id(): number {
+    return this.driver.sessionId(this.connection);
   }
 
   heldBy(hold: Hold): void {
@@ -92,48 +54,47 @@ class Session implements Watched {
     hold.claim(this.#matches);
   }
 
-  expectReading(): (findings: Findings | undefined) => void {
+  expectReading(): (reading: LockReading | undefined) => void {
     const asked = [...this.#pending];
-    return (findings) => {
-      if (findings && !this.#server && this.pid) {
-        this.#server = findings.server;
+    return (reading) => {
+      if (reading && !this.#server && this.id) {
+        this.#server = reading.server;
         this.#hold?.claim(this.#matches);
       }
       const [oldest] = asked;
       // If that query has ended since, the reading may be about it and not about the next.
       if (!oldest || oldest !== this.#pending[0]) return;
-      const now = realClock.now();
-      this.dueAt = now + Math.min(now - oldest.startedAt, LOOK_GAP_MAX_MS);
-      this.#follow(asked, findings);
+      const { poller } = this.probe;
+      // The longer a query has run, the less often it causes a poll.
+      poller.add(this, Math.min(realClock.now() - oldest.startedAt, LOOK_GAP_MAX_MS));
+      const obstacle = reading?.obstacleOf(this.id, oldest.text);
+      if (!reading || !obstacle) return this.unblock();
+      const { kind, name, doubt, sessionIds } = obstacle;
+      const heldBy = sessionIds.sort().map((id) => this.#keyOf(reading.server, id));
+      if (this.kit.breaks) {
+        oldest.wait.onBreak((error) => this.#cancel(oldest, obstacle, error), { patient: true });
+      }
+      for (const query of asked) {
+        if (!this.#pending.includes(query)) continue;
+        query.blocked = true;
+        query.wait.blockOn({ kind, name, doubt, heldBy, verify: poller.verify });
+      }
     };
   }
 
+  #keyOf(server: string, id: number): string {
+    return `${this.driver.id}:${server}:${id}`;
+  }
+
   readonly #matches = (key: string): boolean => {
-    if (this.#server) return key === keyOf(this.#server, this.pid);
-    if (key.startsWith('pg:') && key.endsWith(`:${this.pid}`)) this.probe.identify(this);
+    if (this.#server) return key === this.#keyOf(this.#server, this.id);
+    if (key.startsWith(`${this.driver.id}:`) && key.endsWith(`:${this.id}`))
+      this.probe.identify(this);
     return false;
   };
 
-  #follow(queries: PendingQuery[], findings: Findings | undefined): void {
-    const oldest = queries[0] as PendingQuery;
-    const request = findings?.requests.get(this.pid);
-    // Another statement means a cursor that is ahead of ours, or another server behind the same name.
-    const ours = request?.statement && oldest.text.startsWith(request.statement);
-    const obstacle = findings && ours ? obstacleOf(request, findings.requests) : undefined;
-    if (!findings || !request || !obstacle) {
-      for (const query of queries) this.#unblock(query);
-      return;
-    }
-    const { pids, ...lock } = obstacle;
-    const heldBy = pids.sort().map((pid) => keyOf(findings.server, pid));
-    if (this.kit.breaks) {
-      oldest.wait.onBreak((error) => this.#cancel(oldest, request, error), { patient: true });
-    }
-    for (const query of queries) {
-      if (!this.#pending.includes(query)) continue;
-      query.blocked = true;
-      query.wait.blockOn({ ...lock, heldBy, verify: this.probe.read });
-    }
+  unblock(): void {
+    for (const query of this.#pending) this.#unblock(query);
   }
 
   #unblock(query: PendingQuery): void {
@@ -141,30 +102,23 @@ class Session implements Watched {
     query.blocked = false;
   }
 
-  #cancel(query: PendingQuery, request: LockRequest, error: Error): void {
+  #cancel(query: PendingQuery, obstacle: Obstacle, error: Error): void {
     if (query !== this.#pending[0]) return;
     query.brokenBy = error;
-    query.cancelled = this.probe.cancel(request);
+    query.cancelled = this.probe.cancel(obstacle);
   }
 
-  #query(args: unknown[], send: (args: unknown[]) => unknown): unknown {
-    const [config] = args;
-    if (isSubmittable(config)) this.#beginStream();
-    if (!config || isSubmittable(config)) return send(args);
-    const at = args.findLastIndex((arg, index) => index > 0 && typeof arg === 'function');
-    const callback = at > 0 ? args[at] : (config as { callback?: unknown }).callback;
-    if (callback && typeof callback !== 'function') return send(args);
-
+  query({ text, label, callback }: Query, send: (callback?: Callback) => unknown): unknown {
     const outer = this.kit.currentWait();
     const shared = outer && operations.has(outer) ? outer : undefined;
-    const wait = shared ?? this.kit.wait({ label: () => labelOf(config), callback: !!callback });
-    const query = this.#begin(wait, textOf(config, this.client));
+    const wait = shared ?? this.kit.wait({ label, callback: !!callback });
+    const query = this.#begin(wait, text);
     try {
       if (!callback) {
-        const result = this.#settling(query, send(args) as Promise<unknown>);
+        const result = this.#settling(query, send() as Promise<unknown>);
         return shared ? result : wait.track(result);
       }
-      const deliver = this.kit.bind(callback as Callback);
+      const deliver = this.kit.bind(callback);
       const session = this;
       const done = function (this: unknown, error: unknown, ...rest: unknown[]): void {
         session.#finish(query);
@@ -175,8 +129,7 @@ class Session implements Watched {
         if (query.cancelled) void query.cancelled.then(() => realClock.defer(answer));
         else answer();
       };
-      // pg prefers a callback argument to the one in a config object.
-      return send(at > 0 ? args.with(at, done) : [config, args[1], done]);
+      return send(done);
     } catch (error) {
       this.#finish(query);
       if (!shared) wait.end();
@@ -201,10 +154,7 @@ class Session implements Watched {
 
   #begin(wait: Wait, text: string): PendingQuery {
     const query = { wait, text, startedAt: realClock.now(), unuse: this.#hold?.use() };
-    if (this.#pending.push(query) === 1) {
-      this.dueAt = query.startedAt + FIRST_LOOK_MS;
-      this.probe.watch(this);
-    }
+    if (this.#pending.push(query) === 1) this.probe.poller.add(this);
     return query;
   }
 
@@ -215,63 +165,52 @@ class Session implements Watched {
     query.unuse?.();
     this.#unblock(query);
     // What was queued behind it was blocked only through it.
-    if (index === 0) for (const next of this.#pending) this.#unblock(next);
-    if (this.#pending.length === 0) this.probe.unwatch(this);
-    else this.dueAt = realClock.now() + FIRST_LOOK_MS;
+    if (index === 0) this.unblock();
+    if (this.#pending.length === 0) this.probe.poller.delete(this);
+    else this.probe.poller.add(this);
   }
 
   /** A cursor is no wait, but it is work, and a connection that streams has not leaked. */
-  #beginStream(): void {
+  stream(onDrained: (listener: () => void) => void): void {
     // A stream that was queued behind another is over by the same 'drain'.
     if (this.#endStream) return;
-    const undos = [this.#hold?.use(), this.kit.busy('a PostgreSQL cursor or stream')];
-    const end = (): void => {
+    const undos = [this.#hold?.use(), this.kit.busy(`a ${this.driver.name} cursor or stream`)];
+    this.#endStream = () => {
       this.#endStream = undefined;
       for (const undo of undos) undo?.();
     };
-    this.#endStream = end;
-    // A listener of the application's may begin the next stream.
-    this.client.prependOnceListener('drain', end);
+    onDrained(this.#endStream);
   }
 
-  /** The server says after each statement whether the session is idle or in a transaction. */
-  #ready(status: string): void {
-    if (status === IDLE) {
+  transaction(isOpen: boolean): void {
+    if (isOpen) this.#endTransaction ??= this.kit.busy(`an open ${this.driver.name} transaction`);
+    else {
       this.#endTransaction?.();
       this.#endTransaction = undefined;
-    } else this.#endTransaction ??= this.kit.busy('an open PostgreSQL transaction');
+    }
   }
 
-  #ended(): void {
-    this.#ready(IDLE);
+  ended(): void {
+    this.transaction(false);
     this.#endStream?.();
     this.#probe?.leave(this);
   }
 }
 
-function keyOf(server: string, pid: number): string {
-  return `pg:${server}:${pid}`;
-}
-
 /**
- * Tracks a client's queries as waits, and follows them into the server's locks. Until `hold` is
- * released, it is in use while a query runs, and answers for the session's locks. Call it at every
- * checkout. Anything but a `pg.Client` is left alone.
- *
- * @example
- * resource.acquire(take, { granted: (client, hold) => { watchSession(agent, client, hold); return client; } });
+ * Tracks a connection's queries as waits, and follows them into the server's locks. Until `hold` is
+ * released, it is in use while a query runs, and counts as the holder of the session's locks. Call
+ * this at every checkout, with the settings that the connection was made from. A connection that no
+ * driver recognises is left alone.
  */
-export function watchSession(
-  agent: Agent,
-  client: unknown,
-  hold: Hold | undefined,
-  options?: SessionOptions,
-): void {
-  if (!isPgClient(client)) return;
+export function watchSession(agent: Agent, connection: object, hold?: Hold, config?: object): void {
+  const driver = drivers.find((each) => each.recognises(connection));
+  if (!driver) return;
+  const findProbe = (): Probe => probeFor(agent, driver, connection, config);
   const session = agent.adapt(
-    'pg session',
-    client,
-    (kit) => new Session(kit, client, () => probeFor(agent, client, options?.config)),
+    `${driver.id} session`,
+    connection,
+    (kit) => new Session(kit, driver, connection, findProbe),
   );
   if (hold) session.heldBy(hold);
 }

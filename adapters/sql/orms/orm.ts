@@ -1,6 +1,5 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction } from '../../../src/index.js';
-import { instrumentPg } from '../../pg.js';
-import { hasMethods } from '../../toolkit/arguments.js';
+import { isPgPool, type PgPool, watchPool } from '../pool.js';
 
 /** Instruments the target that an ORM's module has recognised. */
 export type Install = (agent: Agent, kit: AdapterKit, options: AdapterOptions) => void;
@@ -37,10 +36,8 @@ export function bridge<T>(kit: AdapterKit, label: string, start: () => Promise<T
   }
 }
 
-type Pool = Parameters<typeof instrumentPg>[1];
-
-export function isPool(value: unknown): value is Pool {
-  return hasMethods(value, 'connect', 'query') && 'totalCount' in (value as object);
+export function isPool(value: unknown): value is PgPool {
+  return isPgPool(value) && 'totalCount' in value;
 }
 
 /** Instruments a pool, if it is one. It runs inside the ORM's own start-up, so it cannot throw. */
@@ -50,6 +47,6 @@ export function poolWatcher(
   options: AdapterOptions,
 ): (pool: unknown) => void {
   return kit.guard((pool: unknown) => {
-    if (isPool(pool) && !kit.closed) instrumentPg(agent, pool, options);
+    if (isPool(pool) && !kit.closed) watchPool(agent, pool, options);
   });
 }

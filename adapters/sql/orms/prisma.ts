@@ -1,5 +1,6 @@
 import type { AdapterKit, AnyFunction } from '../../../src/index.js';
 import { hasMethods } from '../../toolkit/arguments.js';
+import { drivers } from '../drivers/index.js';
 import { bridge, type Install, poolWatcher, scopeCallbacks } from './orm.js';
 
 interface Request {
@@ -66,7 +67,8 @@ export function prisma(target: object): Install | undefined {
   const client = target as Client;
   const adapter = client._engineConfig?.adapter;
   const loader = client._requestHandler?.dataloader;
-  if (adapter?.adapterName !== '@prisma/adapter-pg') return undefined;
+  if (!adapter || !drivers.some(({ orms }) => orms.prisma === adapter.adapterName))
+    return undefined;
   if (!loader || !hasMethods(loader.options, 'singleLoader', 'batchLoader')) return undefined;
   // Users hold proxies, which hide what is defined on them. All that $extends makes share this one.
   const original = client._originalClient ?? client;

@@ -1,6 +1,7 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction, Hold } from '../../../src/index.js';
 import { hasMethods } from '../../toolkit/arguments.js';
-import { watchSession } from '../session.js';
+import { Checkouts } from '../checkouts.js';
+import { drivers } from '../drivers/index.js';
 import { bridge, type Install, scopeCallbacks } from './orm.js';
 
 interface Pool {
@@ -31,11 +32,8 @@ function watchPool(
 ): void {
   const capacity = (): number => pool.maxSize;
   const resource = agent.resource({ ...options, kind: 'pool', capacity, keepSites: true });
-  const holds = new WeakMap<object, Hold>();
-  const took = kit.guard((connection: object, hold: Hold) => {
-    holds.set(connection, hold);
-    watchSession(agent, connection, hold);
-  });
+  const checkouts = new Checkouts(agent, kit);
+  const took = kit.guard((connection: object, hold: Hold) => checkouts.took(connection, hold));
   kit.intercept(
     pool,
     'acquire',
@@ -50,8 +48,7 @@ function watchPool(
   );
   for (const method of ['release', 'destroy'] as const) {
     kit.intercept(pool, method, (letGo) => (connection) => {
-      holds.get(connection)?.release();
-      holds.delete(connection);
+      checkouts.returned(connection);
       return letGo.call(pool, connection);
     });
   }
@@ -76,9 +73,8 @@ function bridgeQueries(agent: Agent, prototype: Query): WeakSet<object> {
 
 export function sequelize(target: object): Install | undefined {
   const db = target as Sequelize;
-  if (!hasMethods(db, 'transaction', 'getDialect') || db.getDialect() !== 'postgres') {
-    return undefined;
-  }
+  if (!hasMethods(db, 'transaction', 'getDialect')) return undefined;
+  if (!drivers.some(({ orms }) => orms.sequelize === db.getDialect())) return undefined;
   const pool = db.connectionManager?.pool;
   if (!hasMethods(pool, 'acquire', 'release', 'destroy')) return undefined;
   return (agent, kit, { name = 'sequelize', relevant }) => {

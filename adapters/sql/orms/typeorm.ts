@@ -1,5 +1,6 @@
 import type { AnyFunction } from '../../../src/index.js';
 import { hasMethods } from '../../toolkit/arguments.js';
+import { drivers } from '../drivers/index.js';
 import { bridge, type Install, poolWatcher, scopeCallbacks } from './orm.js';
 
 const OBTAIN = ['obtainMasterConnection', 'obtainSlaveConnection'] as const;
@@ -7,7 +8,6 @@ const OBTAIN = ['obtainMasterConnection', 'obtainSlaveConnection'] as const;
 interface DataSource {
   manager: { transaction: AnyFunction };
   driver: Record<(typeof OBTAIN)[number] | 'createPool', AnyFunction> & {
-    postgres?: unknown;
     master?: unknown;
     slaves?: unknown[];
   };
@@ -18,7 +18,8 @@ export function typeorm(target: object): Install | undefined {
   if (!hasMethods(manager, 'transaction') || !hasMethods(driver, 'createPool', ...OBTAIN)) {
     return undefined;
   }
-  if (!driver.postgres) return undefined;
+  // TypeORM keeps the client library in a property that is named after the database.
+  if (!drivers.some(({ orms }) => Reflect.get(driver, orms.typeorm))) return undefined;
   return (agent, kit, options) => {
     const watch = poolWatcher(agent, kit, options);
     for (const pool of [driver.master, ...(driver.slaves ?? [])]) watch(pool);

@@ -1,5 +1,8 @@
+import { type LockReading, LocksHidden, type Obstacle } from '../../driver.js';
+import type { ProbeConnection } from './probe-connection.js';
+
 /** One session's request for a lock, as `LOCKS_QUERY` gives it. */
-export interface LockRequest {
+interface LockRequest {
   pid: number;
   type: string;
   mode: string;
@@ -12,23 +15,15 @@ export interface LockRequest {
   started: string | null;
 }
 
-export interface Reading {
-  /** The same under every host name, and new at each start of the server. */
+interface Answer {
   server: string;
   /** The session that answered. */
   pid: number;
   requests: LockRequest[] | null;
 }
 
-export interface Obstacle {
-  kind: string;
-  name: string;
-  pids: number[];
-  doubt?: string;
-}
-
 /** Reading `pg_locks` briefly holds up the lock manager, so it is skipped unless one of $1 waits. */
-export const LOCKS_QUERY = `
+const LOCKS_QUERY = `
 WITH locks AS (
   SELECT *, (locktype, database, relation, page, tuple, virtualxid, transactionid, classid, objid,
     objsubid)::text AS target FROM pg_locks
@@ -53,7 +48,7 @@ SELECT json_build_object(
     FROM locks w LEFT JOIN asked a USING (pid) WHERE NOT w.granted) END
 )::text AS answer`;
 
-export const CANCEL_QUERY = `
+const CANCEL_QUERY = `
 SELECT count(pg_cancel_backend(pid))::text AS answer FROM pg_stat_activity
 WHERE pid = $1 AND extract(epoch FROM query_start)::text = $2 AND state = 'active'`;
 
@@ -95,7 +90,10 @@ function isInCycle(request: LockRequest, requests: Requests): boolean {
 }
 
 /** What a request waits for, unless that is unknown or Postgres's own business. */
-export function obstacleOf(request: LockRequest, requests: Requests): Obstacle | undefined {
+function obstacleOf(
+  request: LockRequest,
+  requests: Requests,
+): Omit<Obstacle, 'cancel'> | undefined {
   const kind = KINDS[request.type];
   if (!kind || isInCycle(request, requests)) return undefined;
   // An advisory lock's key is a parameter of the query, so it stays here.
@@ -103,13 +101,32 @@ export function obstacleOf(request: LockRequest, requests: Requests): Obstacle |
   const holders = holdersAgainst(request);
   if (request.type === 'tuple') {
     // A tuple lock is only the first place in a row's queue. The row is with whoever that one awaits.
-    const pids = holders.flatMap((pid) => {
+    const sessionIds = holders.flatMap((pid) => {
       const ahead = requests.get(pid);
       return ahead?.type === 'transactionid' ? holdersAgainst(ahead) : [];
     });
-    return { kind, name, pids };
+    return { kind, name, sessionIds };
   }
-  if (holders.length > 0) return { kind, name, pids: holders };
+  if (holders.length > 0) return { kind, name, sessionIds: holders };
   const doubt = 'the session in the way does not hold the lock, and is only ahead in the queue';
-  return { kind, name, pids: request.blockers, doubt };
+  return { kind, name, sessionIds: request.blockers, doubt };
+}
+
+export async function readLocks(connection: ProbeConnection, pids: number[]): Promise<LockReading> {
+  const answer = await connection.ask<Answer>(LOCKS_QUERY, [pids]);
+  if (answer.pid !== connection.pid)
+    throw new LocksHidden('a pooler such as PgBouncer hides the session ids');
+  const requests = new Map(answer.requests?.map((request) => [request.pid, request]));
+  return {
+    server: answer.server,
+    contended: requests.size > 0,
+    obstacleOf(pid, text): Obstacle | undefined {
+      const request = requests.get(pid);
+      // A different statement means that a cursor runs ahead of ours, or that another server answered.
+      if (!request?.statement || !text.startsWith(request.statement)) return undefined;
+      const obstacle = obstacleOf(request, requests);
+      const cancel = (): Promise<unknown> => connection.ask(CANCEL_QUERY, [pid, request.started]);
+      return obstacle && { ...obstacle, cancel };
+    },
+  };
 }

@@ -15,7 +15,7 @@ interface Consumer {
   undo?: (() => void) | undefined;
 }
 
-interface Watch extends Known {
+interface UsedQueue extends Known {
   deadLetters: boolean;
   temporary: boolean;
   autoDelete: boolean;
@@ -27,11 +27,11 @@ interface Watch extends Known {
 }
 
 /** The queues that one connection uses. They get their keys once the broker has said who it is. */
-export class Watches {
+export class UsedQueues {
   broker: string | undefined;
   /** A queue was left out for lack of room, so the rest prove nothing. */
   overflowed = false;
-  readonly #byName = new Map<string, Watch>();
+  readonly #byName = new Map<string, UsedQueue>();
   #closed = false;
 
   constructor(
@@ -43,7 +43,7 @@ export class Watches {
 
   identify(broker: string): void {
     this.broker = broker;
-    for (const [name, watch] of this.#byName) this.#share(name, watch);
+    for (const [name, used] of this.#byName) this.#share(name, used);
   }
 
   keyOf(name: string): string {
@@ -69,8 +69,8 @@ export class Watches {
   /** Whether the queue matters, and may show a change only some time after the channel has passed it on. */
   mayLag(name: string): boolean {
     if (name === '' || isServerNamed(name) || name.startsWith(DIRECT_REPLY)) return false;
-    const watch = this.#byName.get(name);
-    return watch ? !watch.receipts.classic : !this.ignores(name);
+    const used = this.#byName.get(name);
+    return used ? !used.receipts.classic : !this.ignores(name);
   }
 
   deadLetters(name: string): boolean {
@@ -80,16 +80,16 @@ export class Watches {
   /** The broker has accepted a declaration that was not passive. */
   declared(name: string, asked: Fields): void {
     this.add(name, asked);
-    const watch = this.#byName.get(name);
-    if (!watch) return;
-    watch.kind = declaredKind(asked);
-    watch.receipts.classic = watch.kind === 'classic';
-    watch.deadLetters = asked.arguments?.['x-dead-letter-exchange'] !== undefined;
+    const used = this.#byName.get(name);
+    if (!used) return;
+    used.kind = declaredKind(asked);
+    used.receipts.classic = used.kind === 'classic';
+    used.deadLetters = asked.arguments?.['x-dead-letter-exchange'] !== undefined;
   }
 
   markStream(name: string): void {
-    const watch = this.#byName.get(name);
-    if (watch) watch.kind ??= 'stream';
+    const used = this.#byName.get(name);
+    if (used) used.kind ??= 'stream';
   }
 
   disorder(name: string | undefined): void {
@@ -107,7 +107,7 @@ export class Watches {
       return;
     }
     const temporary = exclusive || autoDelete || isServerNamed(name);
-    const watch: Watch = {
+    const used: UsedQueue = {
       temporary,
       autoDelete,
       kind: undefined,
@@ -117,33 +117,33 @@ export class Watches {
       receipts: new Receipts(),
       consumers: new Set(),
     };
-    this.#byName.set(name, watch);
-    this.#share(name, watch);
+    this.#byName.set(name, used);
+    this.#share(name, used);
   }
 
   /** Returns the undo. */
   consume(name: string, slots: Resource | undefined, reader: Reader): () => void {
     this.add(name);
-    const watch = this.#byName.get(name);
-    const consumer: Consumer = { slots, reader, undo: watch?.shared?.queue.consume(slots) };
-    watch?.consumers.add(consumer);
+    const used = this.#byName.get(name);
+    const consumer: Consumer = { slots, reader, undo: used?.shared?.queue.consume(slots) };
+    used?.consumers.add(consumer);
     return () => {
       consumer.undo?.();
-      if (!watch?.consumers.delete(consumer) || watch.consumers.size > 0) return;
+      if (!used?.consumers.delete(consumer) || used.consumers.size > 0) return;
       // Anyone else who consumes it watches it too. Otherwise it has just been deleted.
-      if (watch.autoDelete && this.#byName.get(name) === watch) this.remove(name);
+      if (used.autoDelete && this.#byName.get(name) === used) this.remove(name);
     };
   }
 
   remove(name: string): void {
-    const watch = this.#byName.get(name);
+    const used = this.#byName.get(name);
     this.#byName.delete(name);
-    for (const consumer of watch?.consumers ?? []) consumer.undo?.();
-    watch?.shared?.leave();
+    for (const consumer of used?.consumers ?? []) consumer.undo?.();
+    used?.shared?.leave();
   }
 
   /** Takes over what outlives a lost connection. */
-  inherit(lost: Watches): void {
+  inherit(lost: UsedQueues): void {
     for (const [name, { temporary, kind }] of lost.#byName) {
       if (temporary) continue;
       this.add(name);
@@ -156,20 +156,20 @@ export class Watches {
     for (const name of this.#byName.keys()) this.remove(name);
   }
 
-  #share(name: string, watch: Watch): void {
-    if (this.broker === undefined || watch.shared) return;
-    const options = { name, key: this.keyOf(name), temporary: watch.temporary };
-    watch.shared = this.shared.join(this.channel, options, watch, async () => {
-      const { uses } = watch;
+  #share(name: string, used: UsedQueue): void {
+    if (this.broker === undefined || used.shared) return;
+    const options = { name, key: this.keyOf(name), temporary: used.temporary };
+    used.shared = this.shared.join(this.channel, options, used, async () => {
+      const { uses } = used;
       const depth = await this.survey(name);
       // The broker logs each refusal. The next use of the queue watches it again.
-      const unused = watch.uses === uses && watch.consumers.size === 0;
-      if (depth.absent && unused && this.#byName.get(name) === watch) this.remove(name);
+      const unused = used.uses === uses && used.consumers.size === 0;
+      if (depth.absent && unused && this.#byName.get(name) === used) this.remove(name);
       return depth;
     });
-    watch.receipts = watch.shared.receipts;
-    for (const consumer of watch.consumers) {
-      consumer.undo = watch.shared.queue.consume(consumer.slots);
+    used.receipts = used.shared.receipts;
+    for (const consumer of used.consumers) {
+      consumer.undo = used.shared.queue.consume(consumer.slots);
     }
   }
 }
