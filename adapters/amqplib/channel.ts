@@ -72,9 +72,9 @@ export class ChannelTracker {
   #channelLimit: Resource | undefined;
   #lastDeclared = '';
   #unflushed = false;
-  /** The application's own confirms that are still to come. */
+  /** How many of the application's publishes are still to be confirmed. */
   #confirming = 0;
-  /** It has published to a queue that may count a message late. */
+  /** Whether the channel has published to a queue that may be late to count the message. */
   #lagging = false;
 
   constructor(
@@ -152,7 +152,7 @@ export class ChannelTracker {
           if (method === GET || method === CONSUME || method === RECOVER) this.#unflushed = true;
           if (method === QUEUE_PURGE)
             this.session.queues.disorder(fields.queue || this.#lastDeclared);
-          // The broker may deliver them again before it answers.
+          // The broker may redeliver the unacknowledged messages before it answers.
           if (method === RECOVER) this.#requeueAll();
           return send.call(this.raw, method, fields, (error: unknown, answer: Frame): unknown => {
             if (!error) answered(method, fields, answer);

@@ -9,14 +9,14 @@ export interface Known {
   consumers: ReadonlySet<{ reader: Reader }>;
 }
 
-/** An answer that a consumer of the stream, on any connection, makes needless. */
+/** A stream has no consumer on this connection. It is ignored if another connection has one. */
 export class Unread extends Error {
   constructor() {
     super('it is a stream, and no agent is known to consume it');
   }
 }
 
-/** What is left in a queue. It rejects where the broker's figures cannot be taken at their word. */
+/** What is left in a queue. It rejects if the broker's figures cannot be trusted. */
 export async function depthOf(probe: Probe, name: string, known: Known): Promise<Depth> {
   const depth = await probe.depth(name);
   // The broker counts no consumers for a stream.
@@ -37,9 +37,9 @@ export async function depthOf(probe: Probe, name: string, known: Known): Promise
 }
 
 /**
- * A stream keeps what has been handled, and its count is seconds old, so its end is read instead.
- * By the time that reaches the probe, the stream has told every older reader on this node of it. The
- * flush that follows then brings in whatever is due to one whose position is not known.
+ * A stream keeps handled messages, and its count is seconds old, so we read its last offset instead.
+ * By the time the probe gets that message, the stream has announced it to every older reader on this
+ * node. The flush that follows then delivers what is due to readers whose offset is unknown.
  */
 async function streamDepth(
   probe: Probe,

@@ -2,11 +2,11 @@ import { randomUUID } from 'node:crypto';
 import { CANCEL, CANCEL_OK, type Frame, type RawChannel } from './library.js';
 
 /**
- * Resolves once the broker has taken in all that was sent on the channel, and all that it had passed
- * to the channel has arrived. It cancels a consumer that does not exist, which needs no permission.
+ * Resolves once the broker has received all that was sent on the channel, and all that it had sent to
+ * the channel has arrived. It cancels a consumer that does not exist, which needs no permission.
  *
- * It goes around the library's line of requests. In that line it would hold back an `assertQueue`
- * that the application does not await, and let the next publish overtake it and be lost.
+ * It bypasses the library's queue of requests. There it would delay an `assertQueue` that the
+ * application does not await, so that the next publish would overtake it and be lost.
  */
 export function flushChannel(channel: RawChannel): Promise<void> {
   return new Promise((resolve) => {

@@ -12,13 +12,13 @@ export function declaredKind({ arguments: given, durable, exclusive, autoDelete 
   return type === undefined && (!durable || exclusive || autoDelete) ? 'classic' : undefined;
 }
 
-/** A stream puts this on each delivery. So does an application that forwards a message's headers. */
+/** A stream sets this header on each delivery. An application may also forward it to any queue. */
 export function offsetOf({ headers }: Properties): number | undefined {
   const offset = headers?.[STREAM_OFFSET];
   return typeof offset === 'number' ? offset : undefined;
 }
 
-/** A consumer, as far as a stream is concerned. */
+/** A consumer's position in a stream. */
 export interface Reader {
   /** The offset of its latest delivery. */
   offset?: number | undefined;

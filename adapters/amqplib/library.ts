@@ -25,7 +25,7 @@ export const NACK = method(60, 120);
 /** A pseudo-queue. The broker adds a suffix to it in the request that it delivers. */
 export const DIRECT_REPLY = 'amq.rabbitmq.reply-to';
 
-/** Each method has some of these. */
+/** The fields of all AMQP methods together. Any one method has only some of them. */
 export interface Fields {
   queue: string;
   exchange: string;

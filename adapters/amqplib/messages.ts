@@ -48,7 +48,7 @@ export class Messages {
     const { queues, shared } = this.session;
     // Only the default exchange says which queue a message is for.
     const queue = fields.exchange === '' ? fields.routingKey : undefined;
-    // A server-named queue is some caller's own, and there may be a new one for each reply.
+    // A server-named queue belongs to one caller, which may make a new one for each reply.
     if (queue !== undefined && !isServerNamed(queue)) queues.add(queue);
     queues.order(queue)?.published(sender, properties);
     queues.receipts(queue)?.published(content);
@@ -75,9 +75,9 @@ export class Messages {
   }
 
   /**
-   * Stamps are counted, so a receipt may have one only if a send of its own had it too. Otherwise it
-   * would cancel out a message that is still on its way. An exchange makes any number of copies, a
-   * stream is read any number of times, and nobody sends a dead letter.
+   * Sends and receipts are counted by virtual time, so a receipt has a time only if exactly one send
+   * matches it. Otherwise it would cancel out a message that is still on its way. That rules out
+   * exchanges, which copy messages, streams, which are read many times, and dead letters.
    */
   timeOf(queue: string | undefined, { fields, properties, content }: Message): number | undefined {
     const { kit, options, queues } = this.session;
@@ -96,7 +96,7 @@ export class Messages {
     this.#send(queue, content, time);
   }
 
-  /** It may be another consumer's requeue. Then that one's doubt stays, and stands in for ours. */
+  /** If another consumer requeued this message, its own record remains and covers our requeue. */
   redelivered(queue: string): void {
     this.session.unsettled.seen(requeueOf(queue));
   }
@@ -114,7 +114,7 @@ export class Messages {
     this.session.channel.send({ queue: this.#counting(name), time, ...contentsOf(content) });
   }
 
-  /** Until the broker has said who it is, a queue's messages are left out of its counts. */
+  /** Until the broker is identified, a queue's messages are left out of its counts. */
   #counting(name: string | undefined): Queue | undefined {
     const { queues } = this.session;
     const queue = queues.queue(name);

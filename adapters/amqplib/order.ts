@@ -3,7 +3,7 @@ import type { Fields, Properties } from './library.js';
 /** Arguments with which a queue drops, reorders or repeats messages. */
 const UNORDERED = /^x-(message-ttl|expires|max-priority|max-length|max-length-bytes)$/;
 
-/** What one connection knows of whether a queue's k-th receipt is of its k-th send. Doubt is for good. */
+/** Whether one connection saw a queue deliver in the order of sending. Once broken, it stays so. */
 export class Order {
   broken = false;
   publisher: object | undefined;

@@ -6,12 +6,12 @@ const ACCESS_REFUSED = 403;
 const NOT_FOUND = 404;
 const RESOURCE_LOCKED = 405;
 
-/** The broker logs each refusal, so a question that it has refused is not put again for this long. */
+/** The broker logs each refusal, so a refused question is not repeated for this long. */
 const REFUSED_FOR_MS = 5000;
 const MAX_REFUSALS = 2000;
 /** A stream's chunk has no more messages than this, so all of its last one arrives together. */
 const CHUNK_MAX = 65_535;
-/** An empty stream does not say so. It is one that has sent nothing in this time. */
+/** The broker does not say that a stream is empty. We infer it from this much silence. */
 const SILENCE_MS = 150;
 /** Streams are read side by side, on at most this many channels and this share of those allowed. */
 const MAX_READERS = 16;
@@ -85,8 +85,8 @@ export class Probe {
   }
 
   /**
-   * The library forgets it, but the broker names it when it refuses, whether because the queue is
-   * missing or for lack of permission. Nobody can create this queue.
+   * The library does not keep the vhost. We ask about a queue that nobody can create, and read the
+   * vhost from the refusal, which names it whether the queue is missing or forbidden.
    */
   async vhost(): Promise<string> {
     const refusal = await this.#declare('amq.stillpoint-asks-for-the-vhost').catch(String);
@@ -130,7 +130,7 @@ export class Probe {
     });
   }
 
-  /** It has a channel to itself, whose closing drops the reader and all that it was sent. */
+  /** Reads on a channel of its own. Closing that drops the consumer and all that it was sent. */
   async #readEnd(stream: string): Promise<number | undefined> {
     if (this.#closed) throw new Error('the connection is no longer watched');
     const channel = await this.#open();

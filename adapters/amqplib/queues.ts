@@ -7,7 +7,7 @@ import type { Receipts } from './receipts.js';
 /** Asks the broker through one connection. */
 export type Counter = () => Promise<Depth>;
 
-/** One watch for each queue, however many of an agent's connections use it. */
+/** One record for each broker queue, however many of an agent's connections use it. */
 export class SharedQueues {
   readonly #byKey = new Map<
     string,
@@ -45,7 +45,7 @@ export class SharedQueues {
   }
 }
 
-/** Each connection has its own traffic to flush, and only its owner sees into an exclusive queue. */
+/** Asks through every connection: each must be flushed, and only its owner sees an exclusive queue. */
 async function countAll(counters: Map<Counter, Order>, receipts: Receipts): Promise<QueueCounts> {
   const askedAt = realClock.now();
   const answers = await Promise.allSettled([...counters.keys()].map((count) => count()));

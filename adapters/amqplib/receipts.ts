@@ -3,8 +3,8 @@ import { realClock } from '../../src/index.js';
 import { SETTLE_MS } from './unsettled.js';
 
 /**
- * Sets an agent's publishes to one queue against its first deliveries from it. Messages have no ids,
- * so both the number and the summed checksums must agree, starting from a moment when it was empty.
+ * Checks that an agent has received all that it published to one queue. Messages have no ids, so it
+ * compares their number and summed checksums, counted from a moment when the queue was empty.
  */
 export class Receipts {
   /** One of the agent's connections has declared the queue as classic, so it needs no receipts. */
@@ -41,7 +41,7 @@ export class Receipts {
     this.#owed = this.#checksum = 0;
   }
 
-  /** Takes in what a connection saw before it knew which broker it had reached. */
+  /** Merges what a connection saw before its broker was identified. */
   absorb(early: Receipts): void {
     this.classic = early.classic ||= this.classic;
     if (early.#settledAt === -Infinity) return;

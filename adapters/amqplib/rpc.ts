@@ -12,7 +12,7 @@ import { DIRECT_REPLY, type Fields, type Message, type Properties } from './libr
 import type { Depth, Probe } from './probe.js';
 import type { UsedQueues } from './used-queues.js';
 
-/** Beyond this the oldest is forgotten, and so can move. */
+/** Beyond this many calls the oldest is forgotten, and its task counts as able to move. */
 const MAX_CALLS = 10_000;
 const LOOK_EVERY_MS = 200;
 /** A call that is younger than this is not asked about. */
@@ -45,7 +45,7 @@ export interface Request {
 
 const idOf = (replyTo: string, correlationId: unknown): string => `${replyTo}\n${correlationId}`;
 
-/** Ids get forwarded down a chain of calls, and may be mere counters, so the route is part of it. */
+/** The key includes the route, because correlation ids may be forwarded or be simple counters. */
 function keyOf(session: Caller, route: Fields, properties: Properties): () => string | undefined {
   const { exchange, routingKey } = route;
   const { correlationId, replyTo = '' } = properties;
@@ -78,7 +78,7 @@ export class Calls {
     });
   }
 
-  /** Returns the undo. */
+  /** Notes a consumer of `queue`. Returns a function to call when it stops. */
   consume(queue: string): () => void {
     this.#consumed.set(queue, (this.#consumed.get(queue) ?? 0) + 1);
     return () => {
@@ -91,7 +91,7 @@ export class Calls {
     };
   }
 
-  /** A direct reply can only come on the channel that asked. Any other comes on its consumer's. */
+  /** Ends the calls that await a direct reply, which can only come on the channel that asked. */
   channelClosed(sender: object): void {
     for (const [id, call] of this.#calls) {
       if (call.sender === sender && call.replyTo === DIRECT_REPLY) this.#end(id);

@@ -5,7 +5,7 @@ import { runHandler } from '../toolkit/handlers.js';
 const LOOK_EVERY_MS = 20;
 const outcomes = new WeakMap<object, Promise<void>>();
 
-/** Any reaction would mark the promise as handled, so its state is only looked at. */
+/** Polls the state of the promise, because calling `then` would mark a rejection as handled. */
 async function settling(promise: object): Promise<void> {
   while (/^[^{]*\{\s*<pending>/.test(inspect(promise, { depth: 0, customInspect: false })))
     await realClock.sleep(LOOK_EVERY_MS);
@@ -21,7 +21,7 @@ export function runConsumer(task: Task, consumer: unknown, dispatch: () => unkno
   };
   const result = runHandler(task, call, undefined, []);
   if (result === own && types.isPromise(result)) {
-    // It is older than this delivery, so `runHandler` has left it alone.
+    // The promise was made before this delivery, so `runHandler` has not tracked it.
     const outcome = outcomes.get(result) ?? settling(result);
     outcomes.set(result, outcome);
     void task.run(() => outcome);

@@ -21,7 +21,7 @@ import type { TimedMessage } from './timed.js';
 import { SETTLE_MS, Unsettled } from './unsettled.js';
 import { MAX_QUEUES, UsedQueues } from './used-queues.js';
 
-/** Longer than a wave waits. Questions do not pile up behind one that is this late. */
+/** A survey is overdue after this long, which is longer than a wave waits. */
 const OVERDUE_MS = 1000;
 
 export interface AmqplibOptions extends AdapterOptions {
@@ -52,7 +52,7 @@ export class Session {
   readonly probe: Probe;
   readonly trackers = new Set<ChannelTracker>();
   readonly unsettled = new Unsettled();
-  /** Stands for the connection itself, which may publish to exchanges alone. */
+  /** A stand-in queue that gets the connection flushed even if it publishes only to exchanges. */
   readonly #outbox: Queue;
   #trouble: string | undefined;
   #retired = false;
@@ -178,7 +178,7 @@ export class Session {
     return { pending: 0 };
   }
 
-  /** The questions of one wave share their flushes. None joins a survey that has already begun. */
+  /** Flushes the channels and counts queues. Callers share a survey, provided it has yet to begin. */
   async #survey(name?: string): Promise<Depths> {
     if (this.#trouble) throw new Error(this.#trouble);
     if (this.queues.overflowed) throw new Error(`it uses over ${MAX_QUEUES} queues`);

@@ -11,9 +11,9 @@ interface Change {
 }
 
 /**
- * Changes that a quorum queue may have yet to apply, and for which AMQP has no answer: a requeue, a
- * rejection, and a publish without a confirm. Each stays in doubt until its effect is seen,
- * or has had its time.
+ * Changes that a quorum queue may have yet to apply, and that AMQP does not acknowledge: a requeue, a
+ * rejection, and a publish without a confirm. Each is unsettled until its effect is seen or
+ * `SETTLE_MS` has passed.
  */
 export class Unsettled {
   readonly #byReason = new Map<string, Change>();
@@ -25,7 +25,7 @@ export class Unsettled {
     this.#byReason.delete(reason);
     this.#byReason.set(reason, { count, until: now + SETTLE_MS, proof });
     if (this.#byReason.size <= MAX_REASONS) return;
-    // The newest now outlasts the one that is dropped, so it must not be cleared early.
+    // The newest reason now covers the dropped one too, so only time may clear it.
     this.#byReason.delete(this.#byReason.keys().next().value as string);
     this.#byReason.set(reason, { count: Infinity, until: now + SETTLE_MS });
   }

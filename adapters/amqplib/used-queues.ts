@@ -26,7 +26,7 @@ interface UsedQueue extends Known {
   shared?: ReturnType<SharedQueues['join']>;
 }
 
-/** The queues that one connection uses. They get their keys once the broker has said who it is. */
+/** The queues that one connection uses. They get their keys once the broker is identified. */
 export class UsedQueues {
   broker: string | undefined;
   /** A queue was left out for lack of room, so the rest prove nothing. */
@@ -66,7 +66,7 @@ export class UsedQueues {
     return this.#byName.get(name) ?? { kind: undefined, consumers: new Set() };
   }
 
-  /** Whether the queue matters, and may show a change only some time after the channel has passed it on. */
+  /** Whether the queue is tracked, and may count a change some time after the channel is flushed. */
   mayLag(name: string): boolean {
     if (name === '' || isServerNamed(name) || name.startsWith(DIRECT_REPLY)) return false;
     const used = this.#byName.get(name);
@@ -121,7 +121,7 @@ export class UsedQueues {
     this.#share(name, used);
   }
 
-  /** Returns the undo. */
+  /** Notes a consumer of the queue. Returns a function to call when it stops. */
   consume(name: string, slots: Resource | undefined, reader: Reader): () => void {
     this.add(name);
     const used = this.#byName.get(name);
@@ -130,7 +130,7 @@ export class UsedQueues {
     return () => {
       consumer.undo?.();
       if (!used?.consumers.delete(consumer) || used.consumers.size > 0) return;
-      // Anyone else who consumes it watches it too. Otherwise it has just been deleted.
+      // The broker has now deleted the queue, unless it has another consumer, who tracks it too.
       if (used.autoDelete && this.#byName.get(name) === used) this.remove(name);
     };
   }
@@ -162,7 +162,7 @@ export class UsedQueues {
     used.shared = this.shared.join(this.channel, options, used, async () => {
       const { uses } = used;
       const depth = await this.survey(name);
-      // The broker logs each refusal. The next use of the queue watches it again.
+      // The broker logs each refusal. The queue is tracked again at its next use.
       const unused = used.uses === uses && used.consumers.size === 0;
       if (depth.absent && unused && this.#byName.get(name) === used) this.remove(name);
       return depth;

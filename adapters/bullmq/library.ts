@@ -1,4 +1,4 @@
-/** The parts of BullMQ 5 and 6 that the adapter uses. Some are protected there, and the same in both. */
+/** The parts of BullMQ that the adapter uses, protected ones included. Versions 5 and 6 agree. */
 
 import type { EventEmitter } from 'node:events';
 import type { AnyFunction } from '../../src/index.js';

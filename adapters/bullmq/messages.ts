@@ -18,14 +18,15 @@ interface FlowNode {
   children?: FlowNode[];
 }
 
-/** As Redis holds it, so that `capture` sees the same wherever it runs. */
+/** Serialises the data as Redis holds it, so that `capture` sees the same in every process. */
 function bodyOf(data: unknown): () => string {
   return () => JSON.stringify(data === undefined ? {} : data);
 }
 
 /**
- * Stamps are counted, so they go only where one send has exactly one receipt. Redis may ignore an add
- * that has an id or is deduplicated, without saying so, and one add of a repeating job has many runs.
+ * Sends and receipts are counted by virtual time, so a job has a time only if one send leads to
+ * exactly one receipt. Redis may silently ignore an add that has an id or is deduplicated, and one
+ * add of a repeating job has many runs.
  */
 function timeOf({ use, name, data, opts }: Outgoing): number | undefined {
   if (!use.timeOf || name === undefined) return undefined;
@@ -40,7 +41,7 @@ function timeOf({ use, name, data, opts }: Outgoing): number | undefined {
   });
 }
 
-/** A later run has no stamp at either end, because it may follow a stall or `retryJobs`, which send none. */
+/** Only a first run has a time. A later one may follow a stall or `retryJobs`, which record none. */
 function timeOfRun(use: QueueUse, job: Job | undefined): number | undefined {
   if (job?.attemptsStarted !== 1 || job.stalledCounter || job.repeatJobKey) return undefined;
   return timeOf({ use, name: job.name, data: job.data, opts: job.opts });
@@ -54,7 +55,7 @@ function jobsIn(result: unknown): Job[] {
   return job ? [job, ...jobsIn(children)] : [result as Job];
 }
 
-/** With a timestamp of the application's choosing, an add that Redis ignored looks like the first. */
+/** There is no id if the application chose the timestamp and Redis may have ignored the add. */
 function firstDeliveryOf(job: Job | undefined): string | undefined {
   if (job?.id === undefined) return undefined;
   const { timestamp, jobId, deduplication, debounce } = job.opts;
@@ -64,7 +65,7 @@ function firstDeliveryOf(job: Job | undefined): string | undefined {
 
 /**
  * Makes `adding` a pending wait, and records one message for each of `outgoing`. Their ids come with
- * the result. If it rejects, Redis may have the jobs all the same, so they stay without.
+ * the result. If it rejects, Redis may still have the jobs, so the messages remain, without ids.
  */
 export function sendJobs<T>(
   channel: Channel,
@@ -98,8 +99,8 @@ export function sendJobs<T>(
 }
 
 /**
- * Records that `job` goes back to its queue, and returns what to call once Redis has answered: with
- * whether it did go back, or with undefined if that, or the number of its next run, is not known.
+ * Records that `job` goes back to its queue. Call the result once Redis has answered, with whether
+ * the job did go back. Pass undefined if that, or the number of its next run, is not known.
  */
 export function resendJob(use: QueueUse, job: Job): (moved: boolean | undefined) => void {
   const attempt = job.attemptsStarted + 1;
@@ -125,7 +126,7 @@ export function receiveJob(use: QueueUse, job: Job | undefined, token: string): 
     time: timeOfRun(use, job),
     key: () => runKey(sha1(token)),
     answered: () => job?.finishedOn !== finishedBefore,
-    // Nobody sent a stalled job again, and its earlier run may still be going.
+    // A stalled job has no id, because no send matches this run and the last may still be going.
     id: () =>
       job?.attemptsStarted && !job.stalledCounter
         ? deliveryId(job.id, job.timestamp, job.attemptsStarted)

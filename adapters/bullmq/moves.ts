@@ -25,7 +25,7 @@ const MOVES = {
   retry: { did: () => undefined },
 } satisfies Record<string, Move>;
 
-/** Each way for a job to run again is a send. It is recorded at the call, before any worker can have it. */
+/** Records each return of a job to its queue as a send, before any worker can receive the job. */
 export function trackMoves(kit: AdapterKit, queues: Queues, prototype: Job): void {
   for (const method of Object.keys(MOVES) as (keyof typeof MOVES)[]) {
     if (typeof prototype[method] !== 'function') continue;

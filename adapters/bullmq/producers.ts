@@ -13,8 +13,8 @@ interface FlowJob {
 }
 
 /**
- * Runs `stop` as the target begins to close, and when the agent does. A Worker's `close` does not call
- * that of its base class, so it needs `patch`.
+ * Runs `stop` when the target or the agent begins to close. A Worker's `close` does not call that of
+ * its base class, so it needs `patch`.
  */
 export function onClosing(
   kit: AdapterKit,
@@ -55,7 +55,7 @@ function trackAdding<K extends string>(
         try {
           destinations = destinationsOf(...args);
         } catch {
-          // What cannot be read here is the library's to complain about.
+          // The arguments are malformed, and the library will report that itself.
         }
         const label = (): string => `${method} to ${destinations[0]?.use.name ?? 'a queue'}`;
         return sendJobs(channel, label, destinations, adding);

@@ -55,8 +55,8 @@ export class Queues {
 }
 
 /**
- * One object's use of one queue. Until Redis has said who it is, a stand-in that cannot be counted
- * keeps the queue from passing for drained.
+ * One Queue, Worker or FlowProducer's use of one broker queue. Until the Redis server is identified,
+ * a stand-in queue whose count always fails keeps the real one from being reported as drained.
  */
 export class QueueUse {
   watched: WatchedQueue | undefined;

@@ -19,12 +19,12 @@ export function queueKey(server: string, queue: string): string {
   return `bullmq:${sha1(`${server}/${queue}`)}`;
 }
 
-/** The lock token tells this run from an earlier one that lost the job and is still going. */
+/** The lock token distinguishes this run from an earlier one that lost the job but still runs. */
 export function runKey(tokenSha1: string): string {
   return `bullmq:run:${tokenSha1}`;
 }
 
-/** The timestamp tells a job from another of the same id, and from an add that Redis ignored. */
+/** The timestamp distinguishes a job from another of the same id, and from an ignored add. */
 export function deliveryId(id: string | undefined, timestamp: number, attempt: number): string {
   return sha1(`${id}/${timestamp}/${attempt}`);
 }
@@ -50,7 +50,7 @@ function databaseOf(client: Client): number {
   return Number(client.condition?.select ?? client.options?.db ?? 0);
 }
 
-/** Names the server and database of a queue. A server that gives no id is never taken for another. */
+/** Names the server and database of a queue. A server that gives no id gets a random one. */
 export async function identify(client: Client, queue: string): Promise<string> {
   const id = await run<string>(client, IDENTIFY, queue);
   if (!id && !anonymous.has(client)) anonymous.set(client, randomUUID());

@@ -69,6 +69,6 @@ function lockFor(
     if (consumers === undefined) return undefined;
     if (consumers > 0) return { ...lock, heldBy: [], servedBy: { key, consumers } };
   }
-  // Nobody claims this key, so it is never part of a deadlock, and in time is reported as a stall.
+  // No hold claims this key, so the wait is never in a deadlock, and is later reported as a stall.
   return { ...lock, heldBy: [`${key}:${state}`], note: DEAD_ENDS[state] };
 }

@@ -10,7 +10,7 @@ const FIRST_LOOK_MS = 50;
 
 const pollers = new WeakMap<WatchedQueue, LockPoller<Waiter>>();
 
-/** A job may come from an object that was never instrumented, so its own connection says where it is. */
+/** Finds the queue through the job's own connection if the object that made it is not instrumented. */
 async function queueOf(
   queues: Queues,
   job: Job,

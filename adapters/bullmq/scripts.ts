@@ -1,4 +1,4 @@
-/** Each script only reads, in one step. KEYS[1] routes it in a cluster; ARGV[1] is the qualified name. */
+/** Each script is atomic and read-only. KEYS[1] routes it in a cluster. ARGV[1] is the queue. */
 
 /** The server's own id, which does not depend on how its host is spelt. */
 export const IDENTIFY = `
@@ -33,8 +33,8 @@ return { waiting, paused, redis.call("zcard", base .. "prioritized"), delayed,
   redis.call("llen", base .. "active"), redis.call("zcard", base .. "waiting-children") }`;
 
 /**
- * Gives each unfinished job's id, timestamp, present or next attempt, and data; or else why it cannot.
- * Redis does nothing else meanwhile, so the work is bounded.
+ * Gives each unfinished job's id, timestamp, current or next attempt, and data, or else a string that
+ * says why it cannot. The script blocks Redis while it runs, so its work is limited.
  */
 export const LIST = `
 local base = ARGV[1] .. ":"
@@ -76,9 +76,9 @@ export type Obstacle = [
 /**
  * Gives an Obstacle for each id from ARGV[3] on. ARGV[2] is the time.
  *
- * A job is found to be waiting by elimination, so a long line costs nothing. One whose delay is over
- * is waiting too, since only a worker with a free slot promotes it. A parent needs every child, so any
- * one of them is a sound edge, unless the failure of another would release the parent.
+ * A job counts as waiting if it is in no other state, so a long queue need not be searched. A job
+ * whose delay is over is waiting too, since only a worker with a free slot promotes it. A parent
+ * needs every child, so any one child blocks it, unless the failure of another would release it.
  */
 export const OBSTACLES = `
 local rank = { unknown = 0, active = 1, waiting = 2, removed = 3, failed = 4 }

@@ -70,7 +70,7 @@ function trackJobs(kit: AdapterKit, worker: Worker, begin: Begin): void {
   );
 }
 
-/** Jobs that are already running get a task that holds their slot, and of which nothing else is known. */
+/** Gives each job that is already running a task, which holds its slot but has no known waits. */
 function adoptEarlierJobs(kit: AdapterKit, worker: Worker, begin: Begin): void {
   const running = [...(worker.lockManager?.trackedJobs?.values() ?? [])];
   if (running.length === 0 || !worker.handleCompleted || !worker.handleFailed) return;
@@ -92,8 +92,8 @@ function adoptEarlierJobs(kit: AdapterKit, worker: Worker, begin: Begin): void {
 }
 
 /**
- * Redis knows a worker by its blocking connection, which it drops to pause or close. Slots on offer
- * without one would be taken for those of some other worker, which may well be free.
+ * Offers the worker's slots only while its blocking connection is up, because Redis counts workers by
+ * that connection. Otherwise these slots could be mistaken for those of another, free worker.
  */
 function offerSlots(kit: AdapterKit, worker: Worker, use: QueueUse, slots: Resource): void {
   const connection = backendOf(worker).blockingConnection;

@@ -7,14 +7,14 @@ interface Held {
   cancelTimer?: () => void;
 }
 
-/** A lock's value lets anyone release it, so holders go by its digest. */
+/** Anyone who knows a lock's value can release it, so a holder's key uses the value's digest. */
 export function holderKey(sha1: string): string {
   return `redlock:${sha1}`;
 }
 
 /**
- * The locks that this process holds, by their random value. Redis alone decides who is in a waiter's
- * way, so a hold that outlives its key misleads nobody. The timers only bound the record.
+ * The locks that this process holds, by their random value. Who blocks a waiter is read from Redis,
+ * so a hold that outlives its key causes no false verdict. The timers only limit memory use.
  */
 export class LockHolds {
   readonly #byValue = new Map<unknown, Held>();

@@ -5,7 +5,7 @@ import { holderKey } from './holds.js';
 /** Well inside the time that a wave gives to `verify`. */
 const ANSWER_MS = 250;
 
-/** Reads only, in one step. The values are hashed in the server, so we never see another's. */
+/** An atomic, read-only script. It hashes the values, so we never see another process's secret. */
 const SCRIPT = `
 local found = {}
 for index, key in ipairs(KEYS) do
@@ -23,7 +23,7 @@ export type Evaluate = (args: (string | number)[]) => PromiseLike<unknown>;
 
 export interface Blockers {
   heldBy: string[];
-  /** The keys that they have. */
+  /** The requested keys that those holders have. */
   keys: string[];
   expiresInMs: number;
 }
@@ -41,8 +41,8 @@ export class Probe {
   }
 
   /**
-   * A waiter needs all its keys on a majority of the servers. So it must wait for a holder exactly
-   * when that one has some key on so many servers that the rest are no majority.
+   * A waiter needs all its keys on a majority of the servers. So a holder blocks it exactly when the
+   * servers on which that holder has none of the keys are too few to be a majority.
    */
   async blockers(keys: readonly string[]): Promise<Blockers> {
     const answers = await Promise.all(this.#servers.map((server) => this.#ask(...server, keys)));

@@ -43,7 +43,7 @@ const VERBS: Record<string, string> = { del: 'delete', first: 'select', pluck: '
  * that is where the wrappers go. They pass through for instances that are not instrumented.
  */
 export class Dialect {
-  /** By logger, which is the one object that all clients of a knex instance share. */
+  /** Keyed by logger, which is the one object that all clients of a knex instance share. */
   readonly instances = new WeakMap<object, ResourceOf>();
   readonly checkouts: Checkouts;
   /** Passes the wait of a query to the `acquireConnection` that it calls. */
@@ -162,7 +162,7 @@ export class Dialect {
       const wait = this.kit.currentWait();
       transaction = begin((...args) => {
         const result: unknown = body(...args);
-        // With no promise to go by, the application commits by hand and nobody awaits this.
+        // A callback that returns no promise commits by hand, so nobody awaits the transaction.
         if (!hasMethods(result, 'then')) {
           wait?.end();
           if (isOpen) endWork = this.kit.busy('an open knex transaction');

@@ -5,7 +5,7 @@ import { type Probe, type ProbedSession, probeFor } from './probe.js';
 
 const LOOK_GAP_MAX_MS = 1000;
 
-/** Waits that stand for a whole operation. A query made inside `enter` is recorded on that wait. */
+/** The waits of calls such as `pool.query`. A query made inside their `enter` reuses the wait. */
 export const operations = new WeakSet<Wait>();
 
 interface PendingQuery {
@@ -18,14 +18,14 @@ interface PendingQuery {
   cancelled?: Promise<void>;
 }
 
-/** One connection: its pending queries, and the hold that answers for its locks. */
+/** One connection: its pending queries, and the hold that counts as the holder of its locks. */
 class Session implements ProbedSession, SessionListener {
   #probe: Probe | undefined;
   #hold: Hold | undefined;
   #server: string | undefined;
   /** Oldest first, which is the order in which the server runs them. */
   readonly #pending: PendingQuery[] = [];
-  /** These end the work of a cursor or stream, and of an open transaction. */
+  /** The agent counts a stream or an open transaction as work until these are called. */
   #endStream: (() => void) | undefined;
   #endTransaction: (() => void) | undefined;
 
@@ -137,7 +137,7 @@ class Session implements ProbedSession, SessionListener {
     }
   }
 
-  /** The caller hears only once a cancellation is over, so that it cannot hit their next query. */
+  /** Holds back the result until a cancellation is over, so that it cannot hit the next query. */
   #settling(query: PendingQuery, result: Promise<unknown>): Promise<unknown> {
     return result.then(
       (value) => {
@@ -164,15 +164,15 @@ class Session implements ProbedSession, SessionListener {
     this.#pending.splice(index, 1);
     query.unuse?.();
     this.#unblock(query);
-    // What was queued behind it was blocked only through it.
+    // The queries behind this one were blocked only because it was.
     if (index === 0) this.unblock();
     if (this.#pending.length === 0) this.probe.poller.delete(this);
     else this.probe.poller.add(this);
   }
 
-  /** A cursor is no wait, but it is work, and a connection that streams has not leaked. */
+  /** A stream is not a wait. It counts as work, and keeps its connection from looking leaked. */
   stream(onDrained: (listener: () => void) => void): void {
-    // A stream that was queued behind another is over by the same 'drain'.
+    // Streams that overlap are counted as one, because they all end with the same event.
     if (this.#endStream) return;
     const undos = [this.#hold?.use(), this.kit.busy(`a ${this.driver.name} cursor or stream`)];
     this.#endStream = () => {

@@ -1,6 +1,6 @@
 import type { AdapterKit } from '../../src/index.js';
 
-/** Calls the user's `time`. Whatever goes wrong with it only leaves the message without a stamp. */
+/** Calls the application's `time`. If that fails in any way, the message just has no time. */
 export function readTime<M>(
   kit: AdapterKit,
   adapter: string,

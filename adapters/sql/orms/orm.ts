@@ -25,7 +25,7 @@ export function scopeCallbacks<K extends string>(
   );
 }
 
-/** Tracks a step in which the ORM makes a promise of a pg callback, which hides who awaits it. */
+/** Tracks a step where the ORM wraps a callback in a promise, which would hide who awaits it. */
 export function bridge<T>(kit: AdapterKit, label: string, start: () => Promise<T>): Promise<T> {
   const wait = kit.wait({ label, awaitsNested: true });
   try {

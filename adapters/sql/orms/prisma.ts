@@ -31,7 +31,7 @@ interface Client {
 type Runner = (fn: () => unknown) => unknown;
 const call: Runner = (fn) => fn();
 
-/** Prisma sends all the queries of one tick in the context of the first. Each gets its own back. */
+/** Prisma sends all the queries of a tick in the first one's context. This restores each one's own. */
 function separateRequests(kit: AdapterKit, loader: Loader): void {
   const runners = new WeakMap<Request, Runner>();
   const runnerOf = (request: Request | undefined): Runner =>
@@ -70,7 +70,7 @@ export function prisma(target: object): Install | undefined {
   if (!adapter || !drivers.some(({ orms }) => orms.prisma === adapter.adapterName))
     return undefined;
   if (!loader || !hasMethods(loader.options, 'singleLoader', 'batchLoader')) return undefined;
-  // Users hold proxies, which hide what is defined on them. All that $extends makes share this one.
+  // Applications hold proxies, which hide our patches. Every `$extends` proxy shares this client.
   const original = client._originalClient ?? client;
   return (agent, _, options) =>
     agent.adapt('prisma', original, (kit) => {

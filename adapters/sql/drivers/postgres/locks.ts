@@ -89,18 +89,18 @@ function isInCycle(request: LockRequest, requests: Requests): boolean {
   return reached.has(request.pid);
 }
 
-/** What a request waits for, unless that is unknown or Postgres's own business. */
+/** What a request waits for. Unknown kinds of lock, and cycles that Postgres ends, give nothing. */
 function obstacleOf(
   request: LockRequest,
   requests: Requests,
 ): Omit<Obstacle, 'cancel'> | undefined {
   const kind = KINDS[request.type];
   if (!kind || isInCycle(request, requests)) return undefined;
-  // An advisory lock's key is a parameter of the query, so it stays here.
+  // An advisory lock's key is a query parameter, so it must not leave the process.
   const name = request.relation ?? (request.type === 'advisory' ? 'postgres' : 'unknown table');
   const holders = holdersAgainst(request);
   if (request.type === 'tuple') {
-    // A tuple lock is only the first place in a row's queue. The row is with whoever that one awaits.
+    // A tuple lock's holder is only first in the row's queue. Whoever blocks it holds the row.
     const sessionIds = holders.flatMap((pid) => {
       const ahead = requests.get(pid);
       return ahead?.type === 'transactionid' ? holdersAgainst(ahead) : [];
