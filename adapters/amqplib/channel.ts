@@ -8,6 +8,7 @@ import {
   realClock,
   type Task,
 } from '../../src/index.js';
+import { intercept } from '../toolkit/around.js';
 import { flushChannel } from './flush.js';
 import { offsetOf, type Reader, STREAM_OFFSET } from './kinds.js';
 import {
@@ -144,22 +145,17 @@ export class ChannelTracker {
     const answered = this.kit.guard((method: number, asked: Fields, answer: Frame) => {
       if (!this.kit.closed && !isProbe(this.raw)) this.#answered(method, asked, answer);
     });
-    this.kit.intercept(
-      this.raw,
-      'sendOrEnqueue',
-      (send) =>
-        (method: number, fields: Fields, reply: AnyFunction): unknown => {
-          if (method === GET || method === CONSUME || method === RECOVER) this.#unflushed = true;
-          if (method === QUEUE_PURGE)
-            this.session.queues.disorder(fields.queue || this.#lastDeclared);
-          // The broker may redeliver the unacknowledged messages before it answers.
-          if (method === RECOVER) this.#requeueAll();
-          return send.call(this.raw, method, fields, (error: unknown, answer: Frame): unknown => {
-            if (!error) answered(method, fields, answer);
-            return reply(error, answer);
-          });
-        },
-    );
+    intercept(this.kit, this.raw, 'sendOrEnqueue', (send, [method, fields, reply]) => {
+      if (method === GET || method === CONSUME || method === RECOVER) this.#unflushed = true;
+      if (method === QUEUE_PURGE) this.session.queues.disorder(fields.queue || this.#lastDeclared);
+      // The broker may redeliver the unacknowledged messages before it answers.
+      if (method === RECOVER) this.#requeueAll();
+      const onAnswer = (error: unknown, answer: Frame): unknown => {
+        if (!error) answered(method, fields, answer);
+        return reply(error, answer);
+      };
+      return send([method, fields, onAnswer]);
+    });
   }
 
   #answered(method: number, asked: Fields, { id, fields }: Frame): void {
@@ -223,24 +219,18 @@ export class ChannelTracker {
         this.#removeConsumer(consumerTag);
       }
     });
-    kit.intercept(
-      raw,
-      'dispatchMessage',
-      (dispatch) =>
-        (fields: Fields, message: Message | null): unknown => {
-          arrive(fields, message);
-          const task = arrived;
-          arrived = undefined;
-          const handle = (): unknown => dispatch.call(raw, fields, message);
-          if (!task) return kit.outside(handle);
-          const { deliveryTag } = fields;
-          try {
-            return runConsumer(task, raw.consumers.get(fields.consumerTag), handle);
-          } finally {
-            if (!this.#unacked.has(deliveryTag)) task.end();
-          }
-        },
-    );
+    intercept(kit, raw, 'dispatchMessage', (handle, [fields, message]) => {
+      arrive(fields, message);
+      const task = arrived;
+      arrived = undefined;
+      if (!task) return kit.outside(handle);
+      const { deliveryTag } = fields;
+      try {
+        return runConsumer(task, raw.consumers.get(fields.consumerTag), handle);
+      } finally {
+        if (!this.#unacked.has(deliveryTag)) task.end();
+      }
+    });
   }
 
   #arrive(consumer: Consumer | undefined, message: Message): Task {

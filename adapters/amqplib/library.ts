@@ -70,10 +70,10 @@ export interface RawChannel extends EventEmitter {
   consumers: Map<string, unknown>;
   accept(frame: Frame): unknown;
   sendImmediately: AnyFunction;
-  sendOrEnqueue: AnyFunction;
+  sendOrEnqueue(method: number, fields: Fields, reply: AnyFunction): unknown;
   sendMessage: AnyFunction;
   pushConfirmCallback: AnyFunction;
-  dispatchMessage: AnyFunction;
+  dispatchMessage(fields: Fields, message: Message | null): unknown;
   unregisterConsumer: AnyFunction;
   checkQueue: AnyFunction;
   prefetch: AnyFunction;

@@ -1,4 +1,5 @@
 import type { AdapterKit, AnyFunction } from '../../src/index.js';
+import { intercept } from '../toolkit/around.js';
 
 /** Tells `note` of each call that the library has accepted. */
 export function onCall<K extends string>(
@@ -8,14 +9,9 @@ export function onCall<K extends string>(
   note: AnyFunction,
 ): void {
   const guarded = kit.guard(note);
-  kit.intercept(
-    target,
-    method,
-    (original) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const result = original.apply(this, args);
-        guarded(...args);
-        return result;
-      },
-  );
+  intercept(kit, target, method, (original, args) => {
+    const result = original();
+    guarded(...args);
+    return result;
+  });
 }

@@ -8,6 +8,7 @@ import {
   type QueueCounts,
   realClock,
 } from '../../src/index.js';
+import { intercept } from '../toolkit/around.js';
 import { OpenProbes } from '../toolkit/open-probes.js';
 import { ChannelTracker } from './channel.js';
 import { depthOf } from './depth.js';
@@ -114,16 +115,11 @@ export class Session {
       this.shared.agent.adapt('amqplib', raw, (own) => new ChannelTracker(this, own, raw));
     });
     for (const slot of connection.channels.slice(1)) if (slot) track(slot.channel);
-    kit.intercept(
-      connection,
-      'freshChannel',
-      (fresh) =>
-        function (this: unknown, ...args: unknown[]): unknown {
-          const number = fresh.apply(this, args);
-          track(args[0] as RawChannel);
-          return number;
-        },
-    );
+    intercept(kit, connection, 'freshChannel', (fresh, args) => {
+      const number = fresh();
+      track(args[0] as RawChannel);
+      return number;
+    });
     onCall(kit, model, 'close', () => this.retireIfLost());
     const listeners = {
       blocked: (): void => {

@@ -1,4 +1,5 @@
 import type { AdapterKit } from '../../src/index.js';
+import { patch } from '../toolkit/around.js';
 import type { Job } from './library.js';
 import { resendJob } from './messages.js';
 import type { Queues } from './queues.js';
@@ -30,29 +31,24 @@ export function trackMoves(kit: AdapterKit, queues: Queues, prototype: Job): voi
   for (const method of Object.keys(MOVES) as (keyof typeof MOVES)[]) {
     if (typeof prototype[method] !== 'function') continue;
     const { may, did }: Move = MOVES[method];
-    kit.patch(
-      prototype,
-      method,
-      (move) =>
-        function (this: Job, ...args: unknown[]): unknown {
-          const uses = [...(queues.byName.get(this?.queue?.qualifiedName) ?? [])];
-          const own = uses.find(({ owner }) => owner === this.queue);
-          const use = own ?? uses[0];
-          if (!use || may?.(this, args[0]) === false) return move.apply(this, args);
-          const moving = Promise.resolve(move.apply(this, args));
-          const settle = resendJob(use, this);
-          return moving.then(
-            (result) => {
-              // An object that was never instrumented may be on another server.
-              settle(own && did(this, result));
-              return result;
-            },
-            (error) => {
-              settle(undefined);
-              throw error;
-            },
-          );
+    patch(kit, prototype, method, (move, args, self) => {
+      const uses = [...(queues.byName.get(self?.queue?.qualifiedName) ?? [])];
+      const own = uses.find(({ owner }) => owner === self.queue);
+      const use = own ?? uses[0];
+      if (!use || may?.(self, args[0]) === false) return move();
+      const moving = Promise.resolve(move());
+      const settle = resendJob(use, self);
+      return moving.then(
+        (result) => {
+          // An object that was never instrumented may be on another server.
+          settle(own && did(self, result));
+          return result;
         },
-    );
+        (error) => {
+          settle(undefined);
+          throw error;
+        },
+      );
+    });
   }
 }

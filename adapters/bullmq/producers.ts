@@ -1,4 +1,5 @@
 import type { AdapterKit, AnyFunction, Channel } from '../../src/index.js';
+import { intercept } from '../toolkit/around.js';
 import type { Producer, Queue, Target } from './library.js';
 import { type Outgoing, sendJobs } from './messages.js';
 import type { QueueUse } from './queues.js';
@@ -20,19 +21,14 @@ export function onClosing(
   kit: AdapterKit,
   target: Target,
   stop: () => void,
-  how: 'intercept' | 'patch' = 'intercept',
+  wrap = intercept,
 ): void {
   const guarded = kit.guard(stop);
   kit.onClose(stop);
-  kit[how](
-    target,
-    'close',
-    (close) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        guarded();
-        return close.apply(this, args);
-      },
-  );
+  wrap(kit, target, 'close', (close) => {
+    guarded();
+    return close();
+  });
 }
 
 function trackAdding<K extends string>(
@@ -44,23 +40,18 @@ function trackAdding<K extends string>(
 ): void {
   // Early releases of version 5 have no job schedulers.
   if (typeof producer[method] !== 'function') return;
-  kit.intercept(
-    producer,
-    method,
-    (add) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const adding = add.apply(this, args);
-        if (typeof adding?.then !== 'function') return adding;
-        let destinations: Outgoing[] = [];
-        try {
-          destinations = destinationsOf(...args);
-        } catch {
-          // The arguments are malformed, and the library will report that itself.
-        }
-        const label = (): string => `${method} to ${destinations[0]?.use.name ?? 'a queue'}`;
-        return sendJobs(channel, label, destinations, adding);
-      },
-  );
+  intercept(kit, producer, method, (add, args) => {
+    const adding = add();
+    if (typeof adding?.then !== 'function') return adding;
+    let destinations: Outgoing[] = [];
+    try {
+      destinations = destinationsOf(...args);
+    } catch {
+      // The arguments are malformed, and the library will report that itself.
+    }
+    const label = (): string => `${method} to ${destinations[0]?.use.name ?? 'a queue'}`;
+    return sendJobs(channel, label, destinations, adding);
+  });
 }
 
 export function installQueue(kit: AdapterKit, queue: Queue, use: QueueUse): void {

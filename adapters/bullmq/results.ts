@@ -1,4 +1,5 @@
 import { type AdapterKit, realClock, type Wait } from '../../src/index.js';
+import { patch } from '../toolkit/around.js';
 import type { LockPoller } from '../toolkit/lock-poller.js';
 import { backendOf, type Job } from './library.js';
 import type { Queues, QueueUse, WatchedQueue } from './queues.js';
@@ -52,22 +53,17 @@ function follow(
 
 /** Jobs are made in many places, so the method is wrapped on their class, for watched queues alone. */
 export function trackResults(kit: AdapterKit, queues: Queues, prototype: Job): void {
-  kit.patch(
-    prototype,
-    'waitUntilFinished',
-    (original) =>
-      function (this: Job, ...args: unknown[]): unknown {
-        const uses = queues.byName.get(this?.queue?.qualifiedName);
-        const result: Promise<unknown> = original.apply(this, args);
-        const [first] = uses ?? [];
-        if (!uses || !first) return result;
-        const own = [...uses].find(({ owner }) => owner === this.queue);
-        const { channel, name } = own ?? first;
-        const wait = channel.call({ label: () => `result of job ${this.name} in ${name}` });
-        // The job is left as it is, and the library drops its listeners when the job finishes.
-        const stop = follow(kit, wait, String(this.id), () => queueOf(queues, this, own));
-        wait.onBreak(stop);
-        return wait.track(Promise.resolve(result).finally(stop));
-      },
-  );
+  patch(kit, prototype, 'waitUntilFinished', (original, _, self) => {
+    const uses = queues.byName.get(self?.queue?.qualifiedName);
+    const result: Promise<unknown> = original();
+    const [first] = uses ?? [];
+    if (!uses || !first) return result;
+    const own = [...uses].find(({ owner }) => owner === self.queue);
+    const { channel, name } = own ?? first;
+    const wait = channel.call({ label: () => `result of job ${self.name} in ${name}` });
+    // The job is left as it is, and the library drops its listeners when the job finishes.
+    const stop = follow(kit, wait, String(self.id), () => queueOf(queues, self, own));
+    wait.onBreak(stop);
+    return wait.track(Promise.resolve(result).finally(stop));
+  });
 }

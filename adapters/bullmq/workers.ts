@@ -1,4 +1,5 @@
 import type { AdapterKit, Resource, Task } from '../../src/index.js';
+import { patch } from '../toolkit/around.js';
 import { backendOf, type Client, type Job, type Worker } from './library.js';
 import { receiveJob } from './messages.js';
 import { onClosing } from './producers.js';
@@ -18,15 +19,10 @@ export function installWorker(
   adoptEarlierJobs(kit, worker, begin);
   trackJobs(kit, worker, begin);
   offerSlots(kit, worker, use, slots);
-  kit.patch(
-    worker,
-    'getNextJob',
-    (getNextJob) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        use.manual = true;
-        return getNextJob.apply(this, args);
-      },
-  );
+  patch(kit, worker, 'getNextJob', (getNextJob) => {
+    use.manual = true;
+    return getNextJob();
+  });
   // A closing worker still finishes its jobs, and its queue is watched until it has.
   const close = kit.guard(() => use.close());
   worker.once('closed', close);
@@ -41,33 +37,23 @@ type Begin = (job: Job | undefined, token: string) => Task;
 /** `processJob` spans the processor and the move that follows; `callProcessJob` is the processor alone. */
 function trackJobs(kit: AdapterKit, worker: Worker, begin: Begin): void {
   const tasks = new WeakMap<Job, Task>();
-  kit.patch(
-    worker,
-    'processJob',
-    (processJob) =>
-      async function (this: unknown, ...args: unknown[]): Promise<unknown> {
-        const [job, token] = args as [Job | undefined, string];
-        if (!job) return processJob.apply(this, args);
-        const task = begin(job, token);
-        tasks.set(job, task);
-        try {
-          // The worker's loop runs in the context of whoever built the worker.
-          return await kit.outside(() => processJob.apply(this, args));
-        } finally {
-          tasks.delete(job);
-          task.end();
-        }
-      },
-  );
-  kit.patch(
-    worker,
-    'callProcessJob',
-    (call) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const task = tasks.get(args[0] as Job);
-        return task ? task.run(() => call.apply(this, args)) : call.apply(this, args);
-      },
-  );
+  patch(kit, worker, 'processJob', async (processJob, args) => {
+    const [job, token] = args as [Job | undefined, string];
+    if (!job) return processJob();
+    const task = begin(job, token);
+    tasks.set(job, task);
+    try {
+      // The worker's loop runs in the context of whoever built the worker.
+      return await kit.outside(processJob);
+    } finally {
+      tasks.delete(job);
+      task.end();
+    }
+  });
+  patch(kit, worker, 'callProcessJob', (call, args) => {
+    const task = tasks.get(args[0] as Job);
+    return task ? task.run(call) : call();
+  });
 }
 
 /** Gives each job that is already running a task, which holds its slot but has no known waits. */
@@ -76,18 +62,13 @@ function adoptEarlierJobs(kit: AdapterKit, worker: Worker, begin: Begin): void {
   if (running.length === 0 || !worker.handleCompleted || !worker.handleFailed) return;
   const tasks = new Map(running.map(({ token }) => [token, begin(undefined, token)]));
   for (const method of ['handleCompleted', 'handleFailed'] as const) {
-    kit.patch(
-      worker,
-      method,
-      (move) =>
-        function (this: unknown, ...args: unknown[]): unknown {
-          const token = args[2] as string;
-          const task = tasks.get(token);
-          const moving = move.apply(this, args);
-          tasks.delete(token);
-          return task ? Promise.resolve(moving).finally(() => task.end()) : moving;
-        },
-    );
+    patch(kit, worker, method, (move, args) => {
+      const token = args[2] as string;
+      const task = tasks.get(token);
+      const moving = move();
+      tasks.delete(token);
+      return task ? Promise.resolve(moving).finally(() => task.end()) : moving;
+    });
   }
 }
 
@@ -106,14 +87,10 @@ function offerSlots(kit: AdapterKit, worker: Worker, use: QueueUse, slots: Resou
   const look = (): void => void connection.client.then(offer, withdraw);
   connection.on('ready', look).on('close', withdraw);
   look();
-  onClosing(
-    kit,
-    worker,
-    () => {
-      stopped = true;
-      connection.off('ready', look).off('close', withdraw);
-      withdraw();
-    },
-    'patch',
-  );
+  const stop = (): void => {
+    stopped = true;
+    connection.off('ready', look).off('close', withdraw);
+    withdraw();
+  };
+  onClosing(kit, worker, stop, patch);
 }

@@ -2,6 +2,7 @@ import { errorMonitor } from 'node:events';
 import type { Readable } from 'node:stream';
 import type { AdapterKit, Agent, AnyFunction, Hold, Resource, Wait } from '../../src/index.js';
 import { hasMethods } from '../toolkit/arguments.js';
+import { patch } from '../toolkit/around.js';
 import { Handoff } from '../toolkit/handoff.js';
 import { Checkouts } from './checkouts.js';
 import { labelOfQuery } from './drivers/index.js';
@@ -57,67 +58,35 @@ export class Dialect {
     this.checkouts = new Checkouts(agent, kit);
     const clients = Object.getPrototypeOf(client) as KnexClient;
     const runners = Object.getPrototypeOf(client.runner({})) as Runner;
-    const dialect = this;
     const watched = ({ logger }: KnexClient): boolean => this.instances.has(logger);
-    kit.patch(
-      clients,
-      'acquireConnection',
-      (acquire) =>
-        function (this: KnexClient, ...args) {
-          const resource = dialect.instances.get(this.logger)?.(this);
-          const take = (): Promise<object> => acquire.apply(this, args);
-          return resource ? dialect.#acquire(this, resource, take) : take();
-        },
+    patch(kit, clients, 'acquireConnection', (acquire, _, self) => {
+      const resource = this.instances.get(self.logger)?.(self);
+      return resource ? this.#acquire(self, resource, acquire) : acquire();
+    });
+    patch(kit, clients, 'transaction', (transaction, [fn, ...rest], self) => {
+      const begin = (body: AnyFunction): ReturnType<typeof transaction> =>
+        transaction([body, ...rest]);
+      return watched(self) && typeof fn === 'function' ? this.#transaction(fn, begin) : begin(fn);
+    });
+    patch(kit, runners, 'run', (run, _, self) =>
+      watched(self.client) ? this.#run(self, run) : run(),
     );
-    kit.patch(
-      clients,
-      'transaction',
-      (transaction) =>
-        function (this: KnexClient, fn, ...rest) {
-          const begin = (body: AnyFunction): ReturnType<typeof transaction> =>
-            transaction.call(this, body, ...rest);
-          return watched(this) && typeof fn === 'function'
-            ? dialect.#transaction(fn, begin)
-            : begin(fn);
-        },
-    );
-    kit.patch(
-      runners,
-      'run',
-      (run) =>
-        function (this: Runner) {
-          return watched(this.client) ? dialect.#run(this, () => run.call(this)) : run.call(this);
-        },
-    );
-    kit.patch(
-      runners,
-      'stream',
-      (open) =>
-        function (this: Runner, ...args) {
-          if (!watched(this.client)) return open.apply(this, args);
-          // The stream is the result, or is handed to a callback, which is the last argument.
-          const handler = args.at(-1);
-          const follow = (stream: Readable): Readable => {
-            const end = kit.busy('a knex stream');
-            return stream.once('finish', end).once('close', end).once(errorMonitor, end);
-          };
-          if (typeof handler !== 'function') return follow(open.apply(this, args));
-          return open.apply(
-            this,
-            args.with(-1, (stream: Readable) => handler(follow(stream))),
-          );
-        },
-    );
-    kit.patch(
-      runners,
-      'query',
-      (query) =>
-        function (this: Runner, statement) {
-          const unuse = dialect.checkouts.holdOf(this.connection)?.use();
-          const result = query.call(this, statement);
-          return unuse ? result.finally(unuse) : result;
-        },
-    );
+    patch(kit, runners, 'stream', (open, args, self) => {
+      if (!watched(self.client)) return open();
+      // The stream is the result, or is handed to a callback, which is the last argument.
+      const handler = args.at(-1);
+      const follow = (stream: Readable): Readable => {
+        const end = kit.busy('a knex stream');
+        return stream.once('finish', end).once('close', end).once(errorMonitor, end);
+      };
+      if (typeof handler !== 'function') return follow(open());
+      return open(args.with(-1, (stream: Readable) => handler(follow(stream))));
+    });
+    patch(kit, runners, 'query', (query, [statement], self) => {
+      const unuse = this.checkouts.holdOf(self.connection)?.use();
+      const result = query([statement]);
+      return unuse ? result.finally(unuse) : result;
+    });
   }
 
   #run({ builder }: Runner, run: () => Promise<unknown>): Promise<unknown> {

@@ -8,6 +8,7 @@ import {
   type Wait,
 } from '../../src/index.js';
 import { hasMethods } from '../toolkit/arguments.js';
+import { intercept } from '../toolkit/around.js';
 import { Handoff } from '../toolkit/handoff.js';
 import { Checkouts } from './checkouts.js';
 import type { Callback } from './driver.js';
@@ -127,21 +128,9 @@ class PoolTracker {
 export function watchPool(agent: Agent, pool: PgPool, options: AdapterOptions): void {
   agent.adapt('pg', pool, (kit) => {
     const tracker = new PoolTracker(agent, kit, pool, options);
-    kit.intercept(
-      pool,
-      'connect',
-      (connect) =>
-        function (this: unknown, callback?: Callback): unknown {
-          return tracker.connect(callback, (passed) => connect.call(this, passed));
-        },
+    intercept(kit, pool, 'connect', (connect, [callback]) =>
+      tracker.connect(callback, (passed) => connect([passed])),
     );
-    kit.intercept(
-      pool,
-      'query',
-      (query) =>
-        function (this: unknown, ...args: unknown[]): unknown {
-          return tracker.query(args, (passed) => query.apply(this, passed));
-        },
-    );
+    intercept(kit, pool, 'query', (query, args) => tracker.query(args, query));
   });
 }

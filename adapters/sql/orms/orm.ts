@@ -1,4 +1,5 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction } from '../../../src/index.js';
+import { intercept } from '../../toolkit/around.js';
 import { isPgPool, type PgPool, watchPool } from '../pool.js';
 
 /** Instruments the target that an ORM's module has recognised. */
@@ -10,19 +11,14 @@ export function scopeCallbacks<K extends string>(
   owner: Record<K, AnyFunction>,
   method: K,
 ): void {
-  kit.intercept(
-    owner,
-    method,
-    (original) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const at = args.findIndex((arg) => typeof arg === 'function');
-        if (at < 0) return original.apply(this, args);
-        return kit.scope('transaction', args[at] as AnyFunction, (body) => {
-          args[at] = body;
-          return original.apply(this, args);
-        });
-      },
-  );
+  intercept(kit, owner, method, (original, args) => {
+    const at = args.findIndex((arg) => typeof arg === 'function');
+    if (at < 0) return original();
+    return kit.scope('transaction', args[at] as AnyFunction, (body) => {
+      args[at] = body;
+      return original();
+    });
+  });
 }
 
 /** Tracks a step where the ORM wraps a callback in a promise, which would hide who awaits it. */

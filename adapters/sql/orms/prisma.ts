@@ -1,5 +1,6 @@
 import type { AdapterKit, AnyFunction } from '../../../src/index.js';
 import { hasMethods } from '../../toolkit/arguments.js';
+import { patch } from '../../toolkit/around.js';
 import { drivers } from '../drivers/index.js';
 import { bridge, type Install, poolWatcher, scopeCallbacks } from './orm.js';
 
@@ -38,28 +39,16 @@ function separateRequests(kit: AdapterKit, loader: Loader): void {
     (request && runners.get(request)) ?? ((fn) => kit.outside(fn));
   const { options } = loader;
 
-  kit.patch(
-    loader,
-    'request',
-    (send) => (request) =>
-      bridge(kit, 'query', () => {
-        runners.set(request, kit.bind(call));
-        return send.call(loader, request);
-      }),
+  patch(kit, loader, 'request', (send, [request]) =>
+    bridge(kit, 'query', () => {
+      runners.set(request, kit.bind(call));
+      return send();
+    }),
   );
-  kit.patch(
-    options,
-    'singleLoader',
-    (load) => (request) => runnerOf(request)(() => load.call(options, request)),
-  );
+  patch(kit, options, 'singleLoader', (load, [request]) => runnerOf(request)(load));
   // Outside a transaction, a batch merges the queries of any tasks, so it belongs to none.
-  kit.patch(
-    options,
-    'batchLoader',
-    (load) => (requests) =>
-      runnerOf(requests[0]?.transaction ? requests[0] : undefined)(() =>
-        load.call(options, requests),
-      ),
+  patch(kit, options, 'batchLoader', (load, [[first]]) =>
+    runnerOf(first?.transaction ? first : undefined)(load),
   );
 }
 

@@ -1,5 +1,6 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction, Hold } from '../../../src/index.js';
 import { hasMethods } from '../../toolkit/arguments.js';
+import { patch } from '../../toolkit/around.js';
 import { Checkouts } from '../checkouts.js';
 import { drivers } from '../drivers/index.js';
 import { bridge, type Install, scopeCallbacks } from './orm.js';
@@ -58,14 +59,8 @@ function watchPool(
 function bridgeQueries(agent: Agent, prototype: Query): WeakSet<object> {
   return agent.adapt('sequelize queries', prototype, (kit) => {
     const watched = new WeakSet<object>();
-    kit.patch(
-      prototype,
-      'run',
-      (run) =>
-        function (this: Query, ...args: unknown[]): unknown {
-          const start = (): Promise<unknown> => run.apply(this, args);
-          return watched.has(this.sequelize) ? bridge(kit, 'query', start) : start();
-        },
+    patch(kit, prototype, 'run', (run, _, self) =>
+      watched.has(self.sequelize) ? bridge(kit, 'query', run) : run(),
     );
     return watched;
   });

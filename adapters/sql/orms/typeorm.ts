@@ -1,5 +1,6 @@
 import type { AnyFunction } from '../../../src/index.js';
 import { hasMethods } from '../../toolkit/arguments.js';
+import { patch } from '../../toolkit/around.js';
 import { drivers } from '../drivers/index.js';
 import { bridge, type Install, poolWatcher, scopeCallbacks } from './orm.js';
 
@@ -24,20 +25,13 @@ export function typeorm(target: object): Install | undefined {
     const watch = poolWatcher(agent, kit, options);
     for (const pool of [driver.master, ...(driver.slaves ?? [])]) watch(pool);
     // Every initialize() makes new pools.
-    kit.patch(driver, 'createPool', (create) => async (...args: unknown[]): Promise<unknown> => {
-      const pool: unknown = await create.apply(driver, args);
+    patch(kit, driver, 'createPool', async (create) => {
+      const pool: unknown = await create();
       watch(pool);
       return pool;
     });
-    for (const method of OBTAIN) {
-      kit.patch(
-        driver,
-        method,
-        (obtain) =>
-          (...args: unknown[]): unknown =>
-            bridge(kit, 'connection', () => obtain.apply(driver, args)),
-      );
-    }
+    for (const method of OBTAIN)
+      patch(kit, driver, method, (obtain) => bridge(kit, 'connection', obtain));
     // DataSource.transaction and the repositories both go through this manager.
     scopeCallbacks(kit, manager, 'transaction');
   };

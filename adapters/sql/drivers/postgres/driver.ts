@@ -1,5 +1,6 @@
 import type { AdapterKit } from '../../../../src/index.js';
 import { hasMethods } from '../../../toolkit/arguments.js';
+import { intercept } from '../../../toolkit/around.js';
 import { type Callback, type Driver, labelOf, type SessionListener } from '../../driver.js';
 import { isPgClient, type PgClient } from './client.js';
 import { readLocks } from './locks.js';
@@ -21,27 +22,22 @@ function textOf(config: unknown, client?: PgClient): string {
 }
 
 function watch(kit: AdapterKit, client: PgClient, listener: SessionListener): void {
-  kit.intercept(
-    client,
-    'query',
-    (query) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const [config] = args;
-        // Ours must run first, because a listener of the application's may begin the next stream.
-        if (isStream(config)) listener.stream((end) => client.prependOnceListener('drain', end));
-        if (!config || isStream(config)) return query.apply(this, args);
-        const at = args.findLastIndex((arg, index) => index > 0 && typeof arg === 'function');
-        const given = at > 0 ? args[at] : (config as { callback?: unknown }).callback;
-        if (given && typeof given !== 'function') return query.apply(this, args);
-        const label = (): string => labelOf(textOf(config));
-        const callback = given as Callback | undefined;
-        return listener.query({ text: textOf(config, client), label, callback }, (done) => {
-          if (!done) return query.apply(this, args);
-          // pg prefers a callback argument to the one in a config object.
-          return query.apply(this, at > 0 ? args.with(at, done) : [config, args[1], done]);
-        });
-      },
-  );
+  intercept(kit, client, 'query', (query, args) => {
+    const [config] = args;
+    // Ours must run first, because a listener of the application's may begin the next stream.
+    if (isStream(config)) listener.stream((end) => client.prependOnceListener('drain', end));
+    if (!config || isStream(config)) return query();
+    const at = args.findLastIndex((arg, index) => index > 0 && typeof arg === 'function');
+    const given = at > 0 ? args[at] : (config as { callback?: unknown }).callback;
+    if (given && typeof given !== 'function') return query();
+    const label = (): string => labelOf(textOf(config));
+    const callback = given as Callback | undefined;
+    return listener.query({ text: textOf(config, client), label, callback }, (done) => {
+      if (!done) return query();
+      // pg prefers a callback argument to the one in a config object.
+      return query(at > 0 ? args.with(at, done) : [config, args[1], done]);
+    });
+  });
   const { connection } = client;
   // The server says after each statement whether the session is idle or in a transaction.
   const ready = kit.guard(({ status }: { status: string }) =>

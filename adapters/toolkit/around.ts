@@ -1,0 +1,27 @@
+import type { AdapterKit, AnyFunction } from '../../src/index.js';
+
+/** `call` runs the original method on `self`, with `args` unless it is given others. */
+type Around<T, F extends AnyFunction> = (
+  call: (args?: unknown[]) => ReturnType<F>,
+  args: Parameters<F>,
+  self: T,
+) => unknown;
+
+function wrapWith(how: 'patch' | 'intercept') {
+  return <K extends string, T extends Record<K, AnyFunction>>(
+    kit: AdapterKit,
+    target: T,
+    method: K,
+    around: Around<T, T[K]>,
+  ): void => {
+    const wrap = (original: AnyFunction): AnyFunction =>
+      function (this: T, ...args: Parameters<T[K]>): unknown {
+        return around((given = args) => original.apply(this, given), args, this);
+      };
+    kit[how](target as Record<K, AnyFunction>, method, wrap);
+  };
+}
+
+/** Short forms of `kit.patch` and `kit.intercept`, for a wrapper that passes `this` on. */
+export const patch = wrapWith('patch');
+export const intercept = wrapWith('intercept');
