@@ -1,9 +1,8 @@
 import type { AdapterOptions, Agent, AnyFunction } from '../src/index.js';
-import type { Producer, Queue, Target, Worker } from './bullmq/library.js';
-import type { TimedJob, TimeOf } from './bullmq/messages.js';
+import type { Producer, Queue, Target, TimedJob, TimeOf, Worker } from './bullmq/library.js';
 import { trackMoves } from './bullmq/moves.js';
 import { installFlowProducer, installQueue } from './bullmq/producers.js';
-import { Queues, Watch } from './bullmq/queues.js';
+import { Queues, QueueUse } from './bullmq/queues.js';
 import { trackResults } from './bullmq/results.js';
 import { installWorker } from './bullmq/workers.js';
 import { checkAdapterArguments, hasMethods } from './toolkit/arguments.js';
@@ -65,17 +64,17 @@ function install(agent: Agent, target: object, { name, relevant, time }: BullmqO
     const channel = relevant ? agent.channel({ ...CHANNEL, relevant }) : queues.channel;
     const timeOf: TimeOf | undefined =
       time && ((job): number | undefined => readTime(kit, 'bullmq', time, job));
-    const watchOf = (queue: string, label?: string): Watch =>
-      new Watch(queues, channel, object, queue, timeOf, label);
+    const useOf = (queue: string, label?: string): QueueUse =>
+      new QueueUse(queues, channel, object, queue, timeOf, label);
     if (isWorker(object)) {
-      const watch = watchOf(object.qualifiedName, name);
+      const use = useOf(object.qualifiedName, name);
       const capacity = (): number => object.concurrency ?? object.opts.concurrency;
-      const slots = agent.resource({ name: watch.name, kind: 'worker', capacity, relevant });
-      installWorker(kit, object, watch, slots);
+      const slots = agent.resource({ name: use.name, kind: 'worker', capacity, relevant });
+      installWorker(kit, object, use, slots);
     } else if (isQueue(object)) {
-      installQueue(kit, object, watchOf(object.qualifiedName, name));
+      installQueue(kit, object, useOf(object.qualifiedName, name));
     } else {
-      installFlowProducer(kit, object as Producer, channel, (queue) => watchOf(queue));
+      installFlowProducer(kit, object as Producer, channel, (queue) => useOf(queue));
     }
   });
 }

@@ -1,11 +1,14 @@
 import {
   type AdapterKit,
+  type AdapterOptions,
+  type Agent,
   type AnyFunction,
   type Hold,
   type Resource,
   realClock,
   type Task,
 } from '../../src/index.js';
+import { intercept } from '../toolkit/around.js';
 import { flushChannel } from './flush.js';
 import { offsetOf, type Reader, STREAM_OFFSET } from './kinds.js';
 import {
@@ -26,10 +29,18 @@ import {
   RECOVER,
   REJECT,
 } from './library.js';
+import type { MessageSession, Messages } from './messages.js';
 import { onCall } from './on-call.js';
 import { isProbe } from './probe.js';
 import { runConsumer } from './run-consumer.js';
-import type { Session } from './session.js';
+
+/** The parts of a session that its channels need. */
+type ChannelSession = MessageSession & {
+  messages: Messages;
+  trackers: Set<ChannelTracker>;
+  shared: { agent: Agent };
+  options: AdapterOptions;
+};
 
 interface Consumer {
   reader: Reader;
@@ -62,13 +73,13 @@ export class ChannelTracker {
   #channelLimit: Resource | undefined;
   #lastDeclared = '';
   #unflushed = false;
-  /** The application's own confirms that are still to come. */
+  /** How many of the application's publishes are still to be confirmed. */
   #confirming = 0;
-  /** It has published to a queue that may count a message late. */
+  /** Whether the channel has published to a queue that may be late to count the message. */
   #lagging = false;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ChannelSession,
     private readonly kit: AdapterKit,
     private readonly raw: RawChannel,
   ) {
@@ -134,36 +145,31 @@ export class ChannelTracker {
     const answered = this.kit.guard((method: number, asked: Fields, answer: Frame) => {
       if (!this.kit.closed && !isProbe(this.raw)) this.#answered(method, asked, answer);
     });
-    this.kit.intercept(
-      this.raw,
-      'sendOrEnqueue',
-      (send) =>
-        (method: number, fields: Fields, reply: AnyFunction): unknown => {
-          if (method === GET || method === CONSUME || method === RECOVER) this.#unflushed = true;
-          if (method === QUEUE_PURGE)
-            this.session.watches.disorder(fields.queue || this.#lastDeclared);
-          // The broker may deliver them again before it answers.
-          if (method === RECOVER) this.#requeueAll();
-          return send.call(this.raw, method, fields, (error: unknown, answer: Frame): unknown => {
-            if (!error) answered(method, fields, answer);
-            return reply(error, answer);
-          });
-        },
-    );
+    intercept(this.kit, this.raw, 'sendOrEnqueue', (send, [method, fields, reply]) => {
+      if (method === GET || method === CONSUME || method === RECOVER) this.#unflushed = true;
+      if (method === QUEUE_PURGE) this.session.queues.disorder(fields.queue || this.#lastDeclared);
+      // The broker may redeliver the unacknowledged messages before it answers.
+      if (method === RECOVER) this.#requeueAll();
+      const onAnswer = (error: unknown, answer: Frame): unknown => {
+        if (!error) answered(method, fields, answer);
+        return reply(error, answer);
+      };
+      return send([method, fields, onAnswer]);
+    });
   }
 
   #answered(method: number, asked: Fields, { id, fields }: Frame): void {
-    const { watches, messages } = this.session;
+    const { queues, messages } = this.session;
     // An empty name means the queue that was last declared on the channel.
     const queue = asked.queue || this.#lastDeclared;
     if (method === QUEUE_DECLARE) {
       this.#lastDeclared = fields.queue;
-      if (!asked.passive) watches.declared(fields.queue, asked);
-      watches.order(fields.queue)?.declared(asked, fields.messageCount);
+      if (!asked.passive) queues.declared(fields.queue, asked);
+      queues.order(fields.queue)?.declared(asked, fields.messageCount);
       // The count leaves out what is on its way to a consumer.
       if (fields.messageCount + fields.consumerCount === 0)
-        watches.receipts(fields.queue)?.seenEmpty(realClock.now());
-    } else if (method === QUEUE_DELETE) watches.remove(queue);
+        queues.receipts(fields.queue)?.seenEmpty(realClock.now());
+    } else if (method === QUEUE_DELETE) queues.remove(queue);
     else if (method === CONSUME) this.#addConsumer(fields.consumerTag, queue, asked);
     else if (method === RECOVER) this.#settleUpTo(Infinity, 'requeued');
     else if (method === QOS) {
@@ -171,7 +177,7 @@ export class ChannelTracker {
       this.#channelPrefetch = asked.global ? asked.prefetchCount : 0;
       if (!asked.global) this.#prefetch = asked.prefetchCount;
     } else if (method === GET) {
-      watches.add(queue);
+      queues.add(queue);
       if (id !== GET_OK) return;
       if (fields.redelivered) messages.redelivered(queue);
       const task = messages.received(this, queue);
@@ -181,7 +187,7 @@ export class ChannelTracker {
   }
 
   #addConsumer(tag: string, queue: string, { noAck = false, arguments: given = {} }: Fields): void {
-    const { shared, options, watches } = this.session;
+    const { shared, options, queues } = this.session;
     const limit = (name: string, capacity: number | (() => number)): Resource =>
       shared.agent.resource({ name, capacity, kind: 'prefetch', relevant: options.relevant });
     const limits: Resource[] = [];
@@ -194,8 +200,8 @@ export class ChannelTracker {
       limits.push(this.#channelLimit);
     }
     const reader: Reader = { filtered: given['x-stream-filter'] !== undefined };
-    const undo = [watches.consume(queue, limits[0], reader), shared.calls.consume(queue)];
-    if (given[STREAM_OFFSET] !== undefined) watches.markStream(queue);
+    const undo = [queues.consume(queue, limits[0], reader), shared.calls.consume(queue)];
+    if (given[STREAM_OFFSET] !== undefined) queues.markStream(queue);
     this.#consumers.set(tag, { reader, queue, noAck, limits, undo });
   }
 
@@ -213,24 +219,18 @@ export class ChannelTracker {
         this.#removeConsumer(consumerTag);
       }
     });
-    kit.intercept(
-      raw,
-      'dispatchMessage',
-      (dispatch) =>
-        (fields: Fields, message: Message | null): unknown => {
-          arrive(fields, message);
-          const task = arrived;
-          arrived = undefined;
-          const handle = (): unknown => dispatch.call(raw, fields, message);
-          if (!task) return kit.outside(handle);
-          const { deliveryTag } = fields;
-          try {
-            return runConsumer(task, raw.consumers.get(fields.consumerTag), handle);
-          } finally {
-            if (!this.#unacked.has(deliveryTag)) task.end();
-          }
-        },
-    );
+    intercept(kit, raw, 'dispatchMessage', (handle, [fields, message]) => {
+      arrive(fields, message);
+      const task = arrived;
+      arrived = undefined;
+      if (!task) return kit.outside(handle);
+      const { deliveryTag } = fields;
+      try {
+        return runConsumer(task, raw.consumers.get(fields.consumerTag), handle);
+      } finally {
+        if (!this.#unacked.has(deliveryTag)) task.end();
+      }
+    });
   }
 
   #arrive(consumer: Consumer | undefined, message: Message): Task {

@@ -4,28 +4,28 @@ import { realClock } from '../../src/index.js';
 export const SETTLE_MS = 2000;
 const MAX_REASONS = 1000;
 
-interface Doubt {
+interface Change {
   count: number;
   until: number;
   proof?: { readonly complete: boolean } | undefined;
 }
 
 /**
- * Changes that a quorum queue may have yet to apply, and for which AMQP has no answer: a requeue, a
- * rejection, and a publish without a confirm. Each stays in doubt until its effect is seen,
- * or has had its time.
+ * Changes that a quorum queue may have yet to apply, and that AMQP does not acknowledge: a requeue, a
+ * rejection, and a publish without a confirm. Each is unsettled until its effect is seen or
+ * `SETTLE_MS` has passed.
  */
 export class Unsettled {
-  readonly #byReason = new Map<string, Doubt>();
+  readonly #byReason = new Map<string, Change>();
 
-  add(reason: string, proof?: Doubt['proof']): void {
+  add(reason: string, proof?: Change['proof']): void {
     const now = realClock.now();
     const known = this.#byReason.get(reason);
     const count = known && known.until > now ? known.count + 1 : 1;
     this.#byReason.delete(reason);
     this.#byReason.set(reason, { count, until: now + SETTLE_MS, proof });
     if (this.#byReason.size <= MAX_REASONS) return;
-    // The newest now outlasts the one that is dropped, so it must not be cleared early.
+    // The newest reason now covers the dropped one too, so only time may clear it.
     this.#byReason.delete(this.#byReason.keys().next().value as string);
     this.#byReason.set(reason, { count: Infinity, until: now + SETTLE_MS });
   }

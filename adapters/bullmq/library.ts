@@ -1,4 +1,4 @@
-/** The parts of BullMQ 5 and 6 that the adapter uses. Some are protected there, and the same in both. */
+/** The parts of BullMQ that the adapter uses, protected ones included. Versions 5 and 6 agree. */
 
 import type { EventEmitter } from 'node:events';
 import type { AnyFunction } from '../../src/index.js';
@@ -55,6 +55,15 @@ export interface Job {
   moveToWaitingChildren: AnyFunction;
   retry: AnyFunction;
 }
+
+/** What `time` is given. `data` is a copy as Redis holds it, which is made only if it is read. */
+export interface TimedJob {
+  readonly name: string;
+  // biome-ignore lint/suspicious/noExplicitAny: BullMQ gives a job's data this type too.
+  readonly data: any;
+}
+
+export type TimeOf = (job: TimedJob) => number | undefined;
 
 export interface Target extends Connected {
   opts: { prefix?: string };

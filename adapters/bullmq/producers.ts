@@ -1,7 +1,8 @@
 import type { AdapterKit, AnyFunction, Channel } from '../../src/index.js';
+import { intercept } from '../toolkit/around.js';
 import type { Producer, Queue, Target } from './library.js';
 import { type Outgoing, sendJobs } from './messages.js';
-import type { Watch } from './queues.js';
+import type { QueueUse } from './queues.js';
 
 interface FlowJob {
   queueName?: unknown;
@@ -13,26 +14,21 @@ interface FlowJob {
 }
 
 /**
- * Runs `stop` as the target begins to close, and when the agent does. A Worker's `close` does not call
- * that of its base class, so it needs `patch`.
+ * Runs `stop` when the target or the agent begins to close. A Worker's `close` does not call that of
+ * its base class, so it needs `patch`.
  */
 export function onClosing(
   kit: AdapterKit,
   target: Target,
   stop: () => void,
-  how: 'intercept' | 'patch' = 'intercept',
+  wrap = intercept,
 ): void {
   const guarded = kit.guard(stop);
   kit.onClose(stop);
-  kit[how](
-    target,
-    'close',
-    (close) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        guarded();
-        return close.apply(this, args);
-      },
-  );
+  wrap(kit, target, 'close', (close) => {
+    guarded();
+    return close();
+  });
 }
 
 function trackAdding<K extends string>(
@@ -44,60 +40,55 @@ function trackAdding<K extends string>(
 ): void {
   // Early releases of version 5 have no job schedulers.
   if (typeof producer[method] !== 'function') return;
-  kit.intercept(
-    producer,
-    method,
-    (add) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const adding = add.apply(this, args);
-        if (typeof adding?.then !== 'function') return adding;
-        let destinations: Outgoing[] = [];
-        try {
-          destinations = destinationsOf(...args);
-        } catch {
-          // What cannot be read here is the library's to complain about.
-        }
-        const label = (): string => `${method} to ${destinations[0]?.watch.name ?? 'a queue'}`;
-        return sendJobs(channel, label, destinations, adding);
-      },
-  );
+  intercept(kit, producer, method, (add, args) => {
+    const adding = add();
+    if (typeof adding?.then !== 'function') return adding;
+    let destinations: Outgoing[] = [];
+    try {
+      destinations = destinationsOf(...args);
+    } catch {
+      // The arguments are malformed, and the library will report that itself.
+    }
+    const label = (): string => `${method} to ${destinations[0]?.use.name ?? 'a queue'}`;
+    return sendJobs(channel, label, destinations, adding);
+  });
 }
 
-export function installQueue(kit: AdapterKit, queue: Queue, watch: Watch): void {
-  const { channel } = watch;
+export function installQueue(kit: AdapterKit, queue: Queue, use: QueueUse): void {
+  const { channel } = use;
   trackAdding(kit, channel, queue, 'add', (name, data, opts) => [
-    { watch, data, name: name as string, opts: opts as FlowJob['opts'] },
+    { use, data, name: name as string, opts: opts as FlowJob['opts'] },
   ]);
   trackAdding(kit, channel, queue, 'addBulk', (jobs) =>
-    (jobs as FlowJob[]).map(({ name, data, opts }) => ({ watch, data, name, opts })),
+    (jobs as FlowJob[]).map(({ name, data, opts }) => ({ use, data, name, opts })),
   );
   trackAdding(kit, channel, queue, 'upsertJobScheduler', () => []);
   // It does not say which jobs it moved, so they count as one message that has no id.
-  trackAdding(kit, channel, queue, 'retryJobs', () => [{ watch, data: undefined }]);
-  onClosing(kit, queue, () => watch.close());
+  trackAdding(kit, channel, queue, 'retryJobs', () => [{ use, data: undefined }]);
+  onClosing(kit, queue, () => use.close());
 }
 
 export function installFlowProducer(
   kit: AdapterKit,
   flows: Producer,
   channel: Channel,
-  watch: (qualifiedName: string) => Watch,
+  use: (qualifiedName: string) => QueueUse,
 ): void {
-  const watches = new Map<string, Watch>();
+  const uses = new Map<string, QueueUse>();
   const destinationsOf = (nodes: unknown): Outgoing[] => {
     if (!Array.isArray(nodes) || flows.closing) return [];
     return nodes.flatMap(({ queueName, prefix, name: jobName, data, opts, children }: FlowJob) => {
       if (typeof queueName !== 'string' || queueName === '') return [];
       const name = `${prefix || (flows.opts.prefix ?? 'bull')}:${queueName}`;
-      const own = watches.get(name) ?? watch(name);
-      watches.set(name, own);
-      return [{ watch: own, data, name: jobName, opts }, ...destinationsOf(children)];
+      const own = uses.get(name) ?? use(name);
+      uses.set(name, own);
+      return [{ use: own, data, name: jobName, opts }, ...destinationsOf(children)];
     });
   };
   trackAdding(kit, channel, flows, 'add', (flow) => destinationsOf([flow]));
   trackAdding(kit, channel, flows, 'addBulk', destinationsOf);
   onClosing(kit, flows, () => {
-    for (const each of watches.values()) each.close();
-    watches.clear();
+    for (const each of uses.values()) each.close();
+    uses.clear();
   });
 }

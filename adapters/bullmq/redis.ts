@@ -1,13 +1,13 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { type QueueCounts, type QueueListing, realClock } from '../../src/index.js';
+import { OpenProbes } from '../toolkit/open-probes.js';
 import { type Client, nameOf } from './library.js';
 import { COUNT, COUNTED, IDENTIFY, LIST, OBSTACLES, type Obstacle } from './scripts.js';
 
-/** A connection that has owed an answer for this long is asked nothing more, so nothing piles up. */
 const OVERDUE_MS = 1000;
 const IDS_PER_SCRIPT = 200;
 
-const owed = new WeakMap<Client, Set<{ since: number }>>();
+const openProbes = new WeakMap<Client, OpenProbes>();
 const anonymous = new WeakMap<Client, string>();
 
 export function sha1(text: string): string {
@@ -19,29 +19,22 @@ export function queueKey(server: string, queue: string): string {
   return `bullmq:${sha1(`${server}/${queue}`)}`;
 }
 
-/** The lock token tells this run from an earlier one that lost the job and is still going. */
+/** The lock token distinguishes this run from an earlier one that lost the job but still runs. */
 export function runKey(tokenSha1: string): string {
   return `bullmq:run:${tokenSha1}`;
 }
 
-/** The timestamp tells a job from another of the same id, and from an add that Redis ignored. */
+/** The timestamp distinguishes a job from another of the same id, and from an ignored add. */
 export function deliveryId(id: string | undefined, timestamp: number, attempt: number): string {
   return sha1(`${id}/${timestamp}/${attempt}`);
 }
 
 async function ask<T>(client: Client, send: () => Promise<unknown>): Promise<T> {
   if (client.status !== 'ready') throw new Error('Redis is not connected');
-  const questions = owed.get(client) ?? new Set();
-  const [oldest] = questions;
-  const question = { since: realClock.now() };
-  if (oldest && question.since - oldest.since > OVERDUE_MS)
-    throw new Error('Redis does not answer');
-  owed.set(client, questions.add(question));
-  try {
-    return (await send()) as T;
-  } finally {
-    questions.delete(question);
-  }
+  const open = openProbes.get(client) ?? new OpenProbes(OVERDUE_MS);
+  openProbes.set(client, open);
+  if (open.overdue) throw new Error('Redis does not answer');
+  return (await open.track(send)) as T;
 }
 
 function run<T>(
@@ -57,7 +50,7 @@ function databaseOf(client: Client): number {
   return Number(client.condition?.select ?? client.options?.db ?? 0);
 }
 
-/** Names the server and database of a queue. A server that gives no id is never taken for another. */
+/** Names the server and database of a queue. A server that gives no id gets a random one. */
 export async function identify(client: Client, queue: string): Promise<string> {
   const id = await run<string>(client, IDENTIFY, queue);
   if (!id && !anonymous.has(client)) anonymous.set(client, randomUUID());

@@ -2,10 +2,11 @@ import { errorMonitor } from 'node:events';
 import type { Readable } from 'node:stream';
 import type { AdapterKit, Agent, AnyFunction, Hold, Resource, Wait } from '../../src/index.js';
 import { hasMethods } from '../toolkit/arguments.js';
+import { patch } from '../toolkit/around.js';
+import { Handoff } from '../toolkit/handoff.js';
 import { Checkouts } from './checkouts.js';
-import { labelOf } from './drivers/postgres/client.js';
-import type { ClientConfig } from './drivers/postgres/probe-connection.js';
-import { operations, watchSession } from './session.js';
+import { labelOfQuery } from './drivers/index.js';
+import { operations } from './session.js';
 
 export interface TarnPool {
   max: number;
@@ -17,7 +18,7 @@ export interface KnexClient {
   logger: object;
   pool?: TarnPool;
   config: { connectionPool?: unknown };
-  connectionSettings?: ClientConfig;
+  connectionSettings?: object;
   acquireConnection(): Promise<object>;
   releaseConnection(connection: object): unknown;
   runner(builder: object): Runner;
@@ -43,94 +44,57 @@ const VERBS: Record<string, string> = { del: 'delete', first: 'select', pluck: '
  * that is where the wrappers go. They pass through for instances that are not instrumented.
  */
 export class Dialect {
-  /** By logger, which is the one object that all clients of a knex instance share. */
+  /** Keyed by logger, which is the one object that all clients of a knex instance share. */
   readonly instances = new WeakMap<object, ResourceOf>();
   readonly checkouts: Checkouts;
-  /** The wait of the query that is asking for a connection right now. */
-  #running: Wait | undefined;
+  /** Passes the wait of a query to the `acquireConnection` that it calls. */
+  readonly #queryWait = new Handoff<Wait>();
 
   constructor(
-    private readonly agent: Agent,
+    agent: Agent,
     private readonly kit: AdapterKit,
     client: KnexClient,
   ) {
-    this.checkouts = new Checkouts(kit);
+    this.checkouts = new Checkouts(agent, kit);
     const clients = Object.getPrototypeOf(client) as KnexClient;
     const runners = Object.getPrototypeOf(client.runner({})) as Runner;
-    const dialect = this;
     const watched = ({ logger }: KnexClient): boolean => this.instances.has(logger);
-    kit.patch(
-      clients,
-      'acquireConnection',
-      (acquire) =>
-        function (this: KnexClient, ...args) {
-          const resource = dialect.instances.get(this.logger)?.(this);
-          const take = (): Promise<object> => acquire.apply(this, args);
-          return resource ? dialect.#acquire(this, resource, take) : take();
-        },
+    patch(kit, clients, 'acquireConnection', (acquire, _, self) => {
+      const resource = this.instances.get(self.logger)?.(self);
+      return resource ? this.#acquire(self, resource, acquire) : acquire();
+    });
+    patch(kit, clients, 'transaction', (transaction, [fn, ...rest], self) => {
+      const begin = (body: AnyFunction): ReturnType<typeof transaction> =>
+        transaction([body, ...rest]);
+      return watched(self) && typeof fn === 'function' ? this.#transaction(fn, begin) : begin(fn);
+    });
+    patch(kit, runners, 'run', (run, _, self) =>
+      watched(self.client) ? this.#run(self, run) : run(),
     );
-    kit.patch(
-      clients,
-      'transaction',
-      (transaction) =>
-        function (this: KnexClient, fn, ...rest) {
-          const begin = (body: AnyFunction): ReturnType<typeof transaction> =>
-            transaction.call(this, body, ...rest);
-          return watched(this) && typeof fn === 'function'
-            ? dialect.#transaction(fn, begin)
-            : begin(fn);
-        },
-    );
-    kit.patch(
-      runners,
-      'run',
-      (run) =>
-        function (this: Runner) {
-          return watched(this.client) ? dialect.#run(this, () => run.call(this)) : run.call(this);
-        },
-    );
-    kit.patch(
-      runners,
-      'stream',
-      (open) =>
-        function (this: Runner, ...args) {
-          if (!watched(this.client)) return open.apply(this, args);
-          // The stream is the result, or is handed to a callback, which is the last argument.
-          const handler = args.at(-1);
-          const follow = (stream: Readable): Readable => {
-            const end = kit.busy('a knex stream');
-            return stream.once('finish', end).once('close', end).once(errorMonitor, end);
-          };
-          if (typeof handler !== 'function') return follow(open.apply(this, args));
-          return open.apply(
-            this,
-            args.with(-1, (stream: Readable) => handler(follow(stream))),
-          );
-        },
-    );
-    kit.patch(
-      runners,
-      'query',
-      (query) =>
-        function (this: Runner, statement) {
-          const unuse = dialect.checkouts.holdOf(this.connection)?.use();
-          const result = query.call(this, statement);
-          return unuse ? result.finally(unuse) : result;
-        },
-    );
+    patch(kit, runners, 'stream', (open, args, self) => {
+      if (!watched(self.client)) return open();
+      // The stream is the result, or is handed to a callback, which is the last argument.
+      const handler = args.at(-1);
+      const follow = (stream: Readable): Readable => {
+        const end = kit.busy('a knex stream');
+        return stream.once('finish', end).once('close', end).once(errorMonitor, end);
+      };
+      if (typeof handler !== 'function') return follow(open());
+      return open(args.with(-1, (stream: Readable) => handler(follow(stream))));
+    });
+    patch(kit, runners, 'query', (query, [statement], self) => {
+      const unuse = this.checkouts.holdOf(self.connection)?.use();
+      const result = query([statement]);
+      return unuse ? result.finally(unuse) : result;
+    });
   }
 
   #run({ builder }: Runner, run: () => Promise<unknown>): Promise<unknown> {
     const label = (): string =>
-      labelOf(VERBS[builder._method ?? ''] ?? builder._method ?? builder.sql);
+      labelOfQuery(VERBS[builder._method ?? ''] ?? builder._method ?? builder.sql);
     const wait = this.kit.wait({ label });
     operations.add(wait);
-    this.#running = wait;
-    try {
-      return wait.track(wait.enter(run));
-    } finally {
-      this.#running = undefined;
-    }
+    return wait.track(this.#queryWait.offer(wait, () => wait.enter(run)));
   }
 
   #acquire(
@@ -138,13 +102,9 @@ export class Dialect {
     resource: Resource,
     acquire: () => Promise<object>,
   ): Promise<object> {
-    const wait = this.#running;
-    this.#running = undefined;
-    const granted = (connection: object, hold: Hold): object => {
-      this.checkouts.took(connection, hold);
-      watchSession(this.agent, connection, hold, { config: client.connectionSettings });
-      return connection;
-    };
+    const wait = this.#queryWait.take();
+    const granted = (connection: object, hold: Hold): object =>
+      this.checkouts.took(connection, hold, client.connectionSettings);
     const giveBack = (connection: object): void => void client.releaseConnection(connection);
     if (!wait) return resource.acquire(acquire, { granted, giveBack });
     let brokenBy: Error | undefined;
@@ -171,7 +131,7 @@ export class Dialect {
       const wait = this.kit.currentWait();
       transaction = begin((...args) => {
         const result: unknown = body(...args);
-        // With no promise to go by, the application commits by hand and nobody awaits this.
+        // A callback that returns no promise commits by hand, so nobody awaits the transaction.
         if (!hasMethods(result, 'then')) {
           wait?.end();
           if (isOpen) endWork = this.kit.busy('an open knex transaction');

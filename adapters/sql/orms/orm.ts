@@ -1,6 +1,6 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction } from '../../../src/index.js';
-import { instrumentPg } from '../../pg.js';
-import { hasMethods } from '../../toolkit/arguments.js';
+import { intercept } from '../../toolkit/around.js';
+import { isPgPool, type PgPool, watchPool } from '../pool.js';
 
 /** Instruments the target that an ORM's module has recognised. */
 export type Install = (agent: Agent, kit: AdapterKit, options: AdapterOptions) => void;
@@ -11,22 +11,17 @@ export function scopeCallbacks<K extends string>(
   owner: Record<K, AnyFunction>,
   method: K,
 ): void {
-  kit.intercept(
-    owner,
-    method,
-    (original) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const at = args.findIndex((arg) => typeof arg === 'function');
-        if (at < 0) return original.apply(this, args);
-        return kit.scope('transaction', args[at] as AnyFunction, (body) => {
-          args[at] = body;
-          return original.apply(this, args);
-        });
-      },
-  );
+  intercept(kit, owner, method, (original, args) => {
+    const at = args.findIndex((arg) => typeof arg === 'function');
+    if (at < 0) return original();
+    return kit.scope('transaction', args[at] as AnyFunction, (body) => {
+      args[at] = body;
+      return original();
+    });
+  });
 }
 
-/** Tracks a step in which the ORM makes a promise of a pg callback, which hides who awaits it. */
+/** Tracks a step where the ORM wraps a callback in a promise, which would hide who awaits it. */
 export function bridge<T>(kit: AdapterKit, label: string, start: () => Promise<T>): Promise<T> {
   const wait = kit.wait({ label, awaitsNested: true });
   try {
@@ -37,10 +32,8 @@ export function bridge<T>(kit: AdapterKit, label: string, start: () => Promise<T
   }
 }
 
-type Pool = Parameters<typeof instrumentPg>[1];
-
-export function isPool(value: unknown): value is Pool {
-  return hasMethods(value, 'connect', 'query') && 'totalCount' in (value as object);
+export function isPool(value: unknown): value is PgPool {
+  return isPgPool(value) && 'totalCount' in value;
 }
 
 /** Instruments a pool, if it is one. It runs inside the ORM's own start-up, so it cannot throw. */
@@ -50,6 +43,6 @@ export function poolWatcher(
   options: AdapterOptions,
 ): (pool: unknown) => void {
   return kit.guard((pool: unknown) => {
-    if (isPool(pool) && !kit.closed) instrumentPg(agent, pool, options);
+    if (isPool(pool) && !kit.closed) watchPool(agent, pool, options);
   });
 }

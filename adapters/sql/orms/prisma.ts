@@ -1,5 +1,7 @@
 import type { AdapterKit, AnyFunction } from '../../../src/index.js';
 import { hasMethods } from '../../toolkit/arguments.js';
+import { patch } from '../../toolkit/around.js';
+import { drivers } from '../drivers/index.js';
 import { bridge, type Install, poolWatcher, scopeCallbacks } from './orm.js';
 
 interface Request {
@@ -30,35 +32,23 @@ interface Client {
 type Runner = (fn: () => unknown) => unknown;
 const call: Runner = (fn) => fn();
 
-/** Prisma sends all the queries of one tick in the context of the first. Each gets its own back. */
+/** Prisma sends all the queries of a tick in the first one's context. This restores each one's own. */
 function separateRequests(kit: AdapterKit, loader: Loader): void {
   const runners = new WeakMap<Request, Runner>();
   const runnerOf = (request: Request | undefined): Runner =>
     (request && runners.get(request)) ?? ((fn) => kit.outside(fn));
   const { options } = loader;
 
-  kit.patch(
-    loader,
-    'request',
-    (send) => (request) =>
-      bridge(kit, 'query', () => {
-        runners.set(request, kit.bind(call));
-        return send.call(loader, request);
-      }),
+  patch(kit, loader, 'request', (send, [request]) =>
+    bridge(kit, 'query', () => {
+      runners.set(request, kit.bind(call));
+      return send();
+    }),
   );
-  kit.patch(
-    options,
-    'singleLoader',
-    (load) => (request) => runnerOf(request)(() => load.call(options, request)),
-  );
+  patch(kit, options, 'singleLoader', (load, [request]) => runnerOf(request)(load));
   // Outside a transaction, a batch merges the queries of any tasks, so it belongs to none.
-  kit.patch(
-    options,
-    'batchLoader',
-    (load) => (requests) =>
-      runnerOf(requests[0]?.transaction ? requests[0] : undefined)(() =>
-        load.call(options, requests),
-      ),
+  patch(kit, options, 'batchLoader', (load, [[first]]) =>
+    runnerOf(first?.transaction ? first : undefined)(load),
   );
 }
 
@@ -66,9 +56,10 @@ export function prisma(target: object): Install | undefined {
   const client = target as Client;
   const adapter = client._engineConfig?.adapter;
   const loader = client._requestHandler?.dataloader;
-  if (adapter?.adapterName !== '@prisma/adapter-pg') return undefined;
+  if (!adapter || !drivers.some(({ orms }) => orms.prisma === adapter.adapterName))
+    return undefined;
   if (!loader || !hasMethods(loader.options, 'singleLoader', 'batchLoader')) return undefined;
-  // Users hold proxies, which hide what is defined on them. All that $extends makes share this one.
+  // Applications hold proxies, which hide our patches. Every `$extends` proxy shares this client.
   const original = client._originalClient ?? client;
   return (agent, _, options) =>
     agent.adapt('prisma', original, (kit) => {

@@ -1,6 +1,8 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction, Hold } from '../../../src/index.js';
 import { hasMethods } from '../../toolkit/arguments.js';
-import { watchSession } from '../session.js';
+import { patch } from '../../toolkit/around.js';
+import { Checkouts } from '../checkouts.js';
+import { drivers } from '../drivers/index.js';
 import { bridge, type Install, scopeCallbacks } from './orm.js';
 
 interface Pool {
@@ -31,11 +33,8 @@ function watchPool(
 ): void {
   const capacity = (): number => pool.maxSize;
   const resource = agent.resource({ ...options, kind: 'pool', capacity, keepSites: true });
-  const holds = new WeakMap<object, Hold>();
-  const took = kit.guard((connection: object, hold: Hold) => {
-    holds.set(connection, hold);
-    watchSession(agent, connection, hold);
-  });
+  const checkouts = new Checkouts(agent, kit);
+  const took = kit.guard((connection: object, hold: Hold) => checkouts.took(connection, hold));
   kit.intercept(
     pool,
     'acquire',
@@ -50,8 +49,7 @@ function watchPool(
   );
   for (const method of ['release', 'destroy'] as const) {
     kit.intercept(pool, method, (letGo) => (connection) => {
-      holds.get(connection)?.release();
-      holds.delete(connection);
+      checkouts.returned(connection);
       return letGo.call(pool, connection);
     });
   }
@@ -61,14 +59,8 @@ function watchPool(
 function bridgeQueries(agent: Agent, prototype: Query): WeakSet<object> {
   return agent.adapt('sequelize queries', prototype, (kit) => {
     const watched = new WeakSet<object>();
-    kit.patch(
-      prototype,
-      'run',
-      (run) =>
-        function (this: Query, ...args: unknown[]): unknown {
-          const start = (): Promise<unknown> => run.apply(this, args);
-          return watched.has(this.sequelize) ? bridge(kit, 'query', start) : start();
-        },
+    patch(kit, prototype, 'run', (run, _, self) =>
+      watched.has(self.sequelize) ? bridge(kit, 'query', run) : run(),
     );
     return watched;
   });
@@ -76,9 +68,8 @@ function bridgeQueries(agent: Agent, prototype: Query): WeakSet<object> {
 
 export function sequelize(target: object): Install | undefined {
   const db = target as Sequelize;
-  if (!hasMethods(db, 'transaction', 'getDialect') || db.getDialect() !== 'postgres') {
-    return undefined;
-  }
+  if (!hasMethods(db, 'transaction', 'getDialect')) return undefined;
+  if (!drivers.some(({ orms }) => orms.sequelize === db.getDialect())) return undefined;
   const pool = db.connectionManager?.pool;
   if (!hasMethods(pool, 'acquire', 'release', 'destroy')) return undefined;
   return (agent, kit, { name = 'sequelize', relevant }) => {
