@@ -13,7 +13,15 @@ import {
   type Test,
 } from './searches.js';
 
-export type * from '../protocol/recording.js';
+export type {
+  Interval,
+  Place,
+  RecordedEvent,
+  RecordedInstance,
+  RecordedMessage,
+  Recording,
+  RecordSettings,
+} from '../protocol/recording.js';
 
 /**
  * A function of every instance's variables. Or a conjunction, which is searched in linear time: for
