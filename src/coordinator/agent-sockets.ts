@@ -14,7 +14,7 @@ import { decode, toCoordinator } from '../protocol/schemas.js';
 import { CLOSE, HEARTBEAT_MS, refuse, sendMessage } from '../transport/websocket.js';
 import type { Cancel } from '../util/clock.js';
 import { messageOf } from '../util/errors.js';
-import type { Allowance } from './allowance.js';
+import type { TokenBucket } from '../util/token-bucket.js';
 import { guarded, guardedClock, type Log } from './log.js';
 import { frameFault, messageAllowance, sendWithin, TOO_FAST, tooLarge } from './peers.js';
 
@@ -23,7 +23,7 @@ interface Peer {
   instance?: string | undefined;
   service: string;
   missedHeartbeats: number;
-  allowance: Allowance;
+  allowance: TokenBucket;
   /** Messages that we have invited, which the allowance does not count. */
   invited: number;
 }

@@ -2,19 +2,19 @@ import { printWarning } from '../report/emit.js';
 import { systemClock } from '../transport/system-clock.js';
 import type { Clock } from '../util/clock.js';
 import { messageOf } from '../util/errors.js';
-import { Allowance } from './allowance.js';
+import { TokenBucket } from '../util/token-bucket.js';
 import type { LogEntry } from './coordinator-api.js';
 
 export type Log = (entry: LogEntry) => void;
 
-const COMPLAINTS_PER_SECOND = 10;
+const COMPLAINT_INTERVAL_MS = 100;
 const COMPLAINTS_BURST = 100;
 
 /** Strangers can cause refusals, so those and faults are rationed. With no listener, faults are printed. */
 export function createLog(listener: Log | undefined): Log {
   const allowances = {
-    refused: new Allowance(COMPLAINTS_PER_SECOND, COMPLAINTS_BURST),
-    fault: new Allowance(COMPLAINTS_PER_SECOND, COMPLAINTS_BURST),
+    refused: new TokenBucket(systemClock.now, COMPLAINT_INTERVAL_MS, COMPLAINTS_BURST),
+    fault: new TokenBucket(systemClock.now, COMPLAINT_INTERVAL_MS, COMPLAINTS_BURST),
   };
   return (entry) => {
     if ('message' in entry && !allowances[entry.event].take()) return;

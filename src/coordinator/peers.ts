@@ -1,11 +1,12 @@
 import type { WebSocket } from 'ws';
 import { encodeWithin, LIMITS } from '../protocol/limits.js';
-import { Allowance } from './allowance.js';
+import { systemClock } from '../transport/system-clock.js';
+import { TokenBucket } from '../util/token-bucket.js';
 
 export const TOO_FAST = `expected at most ${LIMITS.messagesPerSecond} messages a second`;
 
-export function messageAllowance(): Allowance {
-  return new Allowance(LIMITS.messagesPerSecond, LIMITS.messageBurst);
+export function messageAllowance(): TokenBucket {
+  return new TokenBucket(systemClock.now, 1000 / LIMITS.messagesPerSecond, LIMITS.messageBurst);
 }
 
 export function tooLarge(what: string, bytes: number): string {
