@@ -39,7 +39,7 @@ import { checkWaiting, type Waiter, waitFor } from './waiting.js';
 
 const HANDSHAKE_MS = 5000;
 const REDIAL_MS = 500;
-/** Counted in beats, not time, so that a pause of our own is not held against the coordinator. */
+/** Silence is counted in heartbeats, so that a pause in this process is not blamed on the coordinator. */
 const MISSED_HEARTBEATS_MAX = 8;
 
 /** A frozen coordinator keeps its connections open, and only its silence gives it away. */
@@ -64,27 +64,45 @@ function dropWhenSilent(socket: WebSocket): void {
 
 class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Connection {
   readonly url: string;
+  readonly #address: URL;
+  readonly #token: string | undefined;
   readonly #calls = new Map<number, Waiter<unknown>>();
   #socket: WebSocket | undefined;
   #cancelRedial: Cancel | undefined;
   #lastId = 0;
   #closed = false;
 
-  constructor(
-    private readonly address: URL,
-    private readonly token: string | undefined,
-  ) {
-    super();
-    this.url = address.origin;
+  static async open(address: URL, token: string | undefined): Promise<Connection> {
+    const connection = new RemoteCoordinator(address, token);
+    try {
+      await connection.#dial();
+      return connection;
+    } catch (cause) {
+      await connection.close();
+      const why = messageOf(cause)
+        .replace(/.*\b401$/, 'it expected the right token')
+        .replace(/.*: 403$/, 'without a token it answers to loopback names only')
+        .replace(/.*: 429$/, `it expected at most ${LIMITS.clients} clients`);
+      throw new Error(`connect: cannot reach a coordinator at ${address.origin} (${why})`, {
+        cause,
+      });
+    }
   }
 
-  async dial(): Promise<void> {
+  private constructor(address: URL, token: string | undefined) {
+    super();
+    this.url = address.origin;
+    this.#address = address;
+    this.#token = token;
+  }
+
+  async #dial(): Promise<void> {
     const socket = untraced(
       () =>
-        new WebSocket(endpointOf(this.address, CLIENT_PATH), {
+        new WebSocket(endpointOf(this.#address, CLIENT_PATH), {
           headers: {
             [CAPABILITIES_HEADER]: CAPABILITIES.join(),
-            ...(this.token && { authorization: `Bearer ${this.token}` }),
+            ...(this.#token && { authorization: `Bearer ${this.#token}` }),
           },
           handshakeTimeout: HANDSHAKE_MS,
           maxPayload: LIMITS.resultBytes,
@@ -101,17 +119,17 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
   }
 
   check(): Promise<Incident[]> {
-    return this.call('check', {}, {});
+    return this.#call('check', {}, {});
   }
 
   invariants(): Promise<InvariantStatus[]> {
-    return this.call('invariants', {}, {});
+    return this.#call('invariants', {}, {});
   }
 
   async drained(options: DrainedOptions = {}): Promise<void> {
     const check = new Arguments('coordinator.drained');
     checkWaiting(check, options, ['services']);
-    await this.call('drained', { services: servicesOf(check, options) }, options);
+    await this.#call('drained', { services: servicesOf(check, options) }, options);
   }
 
   async detect(name: string, options: WaitingOptions = {}): Promise<Detection> {
@@ -119,19 +137,19 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
     const expected = "the name of one of the coordinator's predicates, as no code crosses the wire";
     check.expect(typeof name === 'string', expected, name);
     checkWaiting(check, options, []);
-    return this.call('detect', { name }, options);
+    return this.#call('detect', { name }, options);
   }
 
   async snapshot(options: SnapshotOptions = {}): Promise<Snapshot> {
     const check = new Arguments('coordinator.snapshot');
     checkWaiting(check, options, SNAPSHOT_OPTIONS);
-    return this.call('snapshot', { ...checkSnapshotSettings(check, options) }, options);
+    return this.#call('snapshot', { ...checkSnapshotSettings(check, options) }, options);
   }
 
   async record(options: RecordOptions): Promise<Recording> {
     const check = new Arguments('coordinator.record');
     checkWaiting(check, options, RECORD_OPTIONS);
-    return this.call('record', { ...checkRecordSettings(check, options) }, options);
+    return this.#call('record', { ...checkRecordSettings(check, options) }, options);
   }
 
   async virtualTime(options: VirtualTimeOptions = {}): Promise<number> {
@@ -141,7 +159,7 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
       'outside',
     ]);
     const { clock, timeoutMs, outside } = options;
-    return this.call('virtualTime', { clock, timeoutMs, outside }, options);
+    return this.#call('virtualTime', { clock, timeoutMs, outside }, options);
   }
 
   async close(): Promise<void> {
@@ -151,7 +169,7 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
     if (socket) await new Promise((resolve) => socket.once('close', resolve).terminate());
   }
 
-  call<T>(method: string, params: Record<string, unknown>, options: WaitingOptions): Promise<T> {
+  #call<T>(method: string, params: Record<string, unknown>, options: WaitingOptions): Promise<T> {
     return waitFor(`coordinator.${method}`, options, (waiter) => {
       const id = ++this.#lastId;
       const socket = this.#socket;
@@ -175,26 +193,18 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
   #receive(socket: WebSocket, json: string): void {
     try {
       const message = decode(toClient, json);
-      if (message.type === 'incident') {
+      if (message.type === 'incident')
         emitSafely(this, eventOf(message.incident), message.incident);
-        return;
-      }
-      if (message.type === 'violation') {
+      else if (message.type === 'violation')
         emitSafely(this, 'violation', { name: message.name, snapshot: message.snapshot });
-        return;
+      else if (message.type === 'invariant') emitSafely(this, 'invariant', message.status);
+      else if (message.type === 'progress') this.#calls.get(message.id)?.progress(message.reasons);
+      else {
+        const waiter = this.#calls.get(message.id);
+        this.#calls.delete(message.id);
+        if (message.type === 'result') waiter?.resolve(message.result);
+        else waiter?.reject(new Error(message.message.replace(/^coordinator\.\w+: /, '')));
       }
-      if (message.type === 'invariant') {
-        emitSafely(this, 'invariant', message.status);
-        return;
-      }
-      const waiter = this.#calls.get(message.id);
-      if (message.type === 'progress') {
-        waiter?.progress(message.reasons);
-        return;
-      }
-      this.#calls.delete(message.id);
-      if (message.type === 'result') waiter?.resolve(message.result);
-      else waiter?.reject(new Error(message.message.replace(/^coordinator\.\w+: /, '')));
     } catch (error) {
       refuse(socket, `malformed message: ${messageOf(error)}`);
     }
@@ -205,7 +215,7 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
     this.#socket = undefined;
     for (const waiter of [...this.#calls.values()]) waiter.reject(this.#unreachable());
     if (this.#closed) return;
-    this.#cancelRedial = keepAlive(REDIAL_MS, () => this.dial().catch(() => undefined));
+    this.#cancelRedial = keepAlive(REDIAL_MS, () => this.#dial().catch(() => undefined));
   }
 }
 
@@ -225,16 +235,5 @@ export async function connect(
   check.expect(typeof url === 'string' || url instanceof URL, "the coordinator's URL", url);
   check.options(options, ['token']);
   checkToken(check, options.token);
-  const connection = new RemoteCoordinator(parseCoordinatorUrl(url, 'connect'), options.token);
-  try {
-    await connection.dial();
-  } catch (cause) {
-    await connection.close();
-    const why = messageOf(cause)
-      .replace(/.*\b401$/, 'it expected the right token')
-      .replace(/.*: 403$/, 'without a token it answers to loopback names only')
-      .replace(/.*: 429$/, `it expected at most ${LIMITS.clients} clients`);
-    throw new Error(`connect: cannot reach a coordinator at ${connection.url} (${why})`, { cause });
-  }
-  return connection;
+  return RemoteCoordinator.open(parseCoordinatorUrl(url, 'connect'), options.token);
 }

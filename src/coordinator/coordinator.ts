@@ -45,22 +45,30 @@ interface RunningInvariant {
 
 class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coordinator {
   readonly url: string;
+  readonly #server: CoordinatorServer;
+  readonly #history: History;
+  readonly #fleet: Fleet | undefined;
+  readonly #newTerm: (make: MakeInitiator) => Term;
   readonly #clients: ClientSockets;
-  /** Each is started anew in every term. */
+  /** Keyed by the function that starts the invariant, which is called again in every term. */
   readonly #invariants = new Map<(term: Term) => RunningInvariant, RunningInvariant | undefined>();
   readonly #telemetry = new IncidentEmitter(COORDINATOR);
   #term: Term | undefined;
   #closing: Promise<void> | undefined;
 
   constructor(
-    private readonly server: CoordinatorServer,
-    private readonly history: History,
-    private readonly fleet: Fleet | undefined,
-    private readonly log: Log,
-    private readonly options: CoordinatorOptions,
+    server: CoordinatorServer,
+    history: History,
+    fleet: Fleet | undefined,
+    log: Log,
+    options: CoordinatorOptions,
   ) {
     super();
     this.url = server.url;
+    this.#server = server;
+    this.#history = history;
+    this.#fleet = fleet;
+    this.#newTerm = (make) => new Term(make, options, log, (incident) => this.#announce(incident));
     this.#clients = new ClientSockets(
       {
         check: () => this.check(),
@@ -102,7 +110,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
 
   /** In a fleet, waits for the outcome of the first bid for the lease. */
   static async start(coordinator: ServerCoordinator): Promise<Coordinator> {
-    await coordinator.fleet?.run({
+    await coordinator.#fleet?.run({
       lead: (make) => coordinator.#lead(make),
       standBy: () => {
         coordinator.#term?.close();
@@ -116,7 +124,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
   async check(): Promise<Incident[]> {
     const term = this.#leading('check');
     await new Promise<void>((resolve) => term.initiator.check(resolve));
-    await this.fleet?.sync();
+    await this.#fleet?.sync();
     if (this.#closing) throw new Error('coordinator.check: the coordinator is closed');
     if (term !== this.#term) throw new Error(`coordinator.check: ${STANDBY}`);
     return term.initiator.incidents;
@@ -178,28 +186,28 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
   }
 
   async #close(): Promise<void> {
-    if (this.fleet) await this.fleet.close();
+    if (this.#fleet) await this.#fleet.close();
     this.#term?.close();
     this.#clients.close();
-    await this.server.close();
-    await this.history.close();
+    await this.#server.close();
+    await this.#history.close();
   }
 
   #lead(make: MakeInitiator): void {
-    const term = new Term(make, this.options, this.log, (incident) => this.#announce(incident));
+    const term = this.#newTerm(make);
     this.#term = term;
     for (const start of this.#invariants.keys()) this.#invariants.set(start, start(term));
   }
 
   #leading(method: string): Term {
-    if (this.#term && this.fleet?.leading !== false) return this.#term;
+    if (this.#term && this.#fleet?.leading !== false) return this.#term;
     throw new Error(
       `coordinator.${method}: ${this.#closing ? 'the coordinator is closed' : STANDBY}`,
     );
   }
 
   #announce(incident: Incident): void {
-    this.history.record(incident);
+    this.#history.record(incident);
     this.#clients.broadcast({ type: 'incident', incident });
     this.#telemetry.emit(incident);
     emitSafely(this, eventOf(incident), incident);
