@@ -1,14 +1,53 @@
 import { unescape as percentDecode } from 'node:querystring';
-import type { NatsConnection, Subscription } from 'nats';
+import type { JetStreamManager, KV, NatsConnection, NatsError, Subscription } from 'nats';
 import { Reassembly, toFrames } from './nats-frames.js';
 
-export function loadNats(): typeof import('nats') {
+// This file alone knows how `nats` 2 and `@nats-io/*` 3 differ. Elsewhere, 2's types stand for both.
+
+interface JetStream {
+  manager: JetStreamManager;
+  bucket(name: string, ttl: number): Promise<KV>;
+}
+
+const INSTALL = 'run npm install @nats-io/transport-node @nats-io/jetstream @nats-io/kv, or nats@2';
+
+function load<T>(name: string, fallback?: string): T {
   try {
-    return require('nats') as typeof import('nats');
+    return require(name) as T;
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== 'MODULE_NOT_FOUND') throw error;
-    throw new Error('a fleet needs the package "nats": run npm install nats@2');
+    if (fallback) return load(fallback);
+    throw new Error(`a fleet needs a NATS client: ${INSTALL}`);
   }
+}
+
+/** `bucket` creates a bucket if need be. That can be slow, so `timeout` applies only to its later use. */
+export async function openJetStream(
+  connection: NatsConnection,
+  timeout: number,
+): Promise<JetStream> {
+  if (typeof connection.jetstreamManager === 'function') {
+    const manager = await connection.jetstreamManager({ timeout });
+    const bucket: JetStream['bucket'] = async (name, ttl) => {
+      await connection.jetstream().views.kv(name, { ttl });
+      return manager.jetstream().views.kv(name, { bindOnly: true });
+    };
+    return { manager, bucket };
+  }
+  const { jetstreamManager } = load<typeof import('@nats-io/jetstream')>('@nats-io/jetstream');
+  const { Kvm } = load<typeof import('@nats-io/kv')>('@nats-io/kv');
+  const manager = await jetstreamManager(connection as never, { timeout });
+  const bucket = async (name: string, ttl: number): Promise<unknown> => {
+    await new Kvm(connection as never).create(name, { ttl });
+    return new Kvm(manager.jetstream()).open(name);
+  };
+  return { manager, bucket } as unknown as JetStream;
+}
+
+/** The number that JetStream gave to an error. */
+export function codeOf(error: unknown): unknown {
+  const { api_error, code } = (error ?? {}) as Partial<NatsError>;
+  return api_error?.err_code ?? code;
 }
 
 /** The address without its credentials, for messages. */
@@ -23,7 +62,7 @@ export function connectNats(
 ): Promise<NatsConnection> {
   const [user, pass] = [percentDecode(url.username), percentDecode(url.password)];
   const secret = user || token;
-  return loadNats().connect({
+  return load<typeof import('nats')>('nats', '@nats-io/transport-node').connect({
     servers: url.host,
     name: 'stillpoint',
     ...(pass ? { user, pass } : secret ? { token: secret } : {}),

@@ -225,7 +225,10 @@ test('without a leader an agent watches itself, and no message shows a password'
     await expect(
       createCoordinator({ port: 0, nats: `${scheme}://me:secret@${server}` }),
     ).rejects.toThrow(
-      `createCoordinator: cannot join the fleet at ${scheme}://${server} (CONNECTION_REFUSED)`,
+      new RegExp(
+        `^createCoordinator: cannot join the fleet at ${scheme}://${server} \\(connection.refused\\)$`,
+        'i',
+      ),
     );
   }
   expect(() => createAgent({ coordinator: `nats://${server}/a.b` })).toThrow(/a fleet name/);

@@ -1,8 +1,8 @@
-import type { KV, NatsConnection } from 'nats';
+import type { NatsConnection } from 'nats';
 import type { Initiator } from '../../initiator/initiator.js';
 import type { Incident } from '../../protocol/incident.js';
 import { LIMITS } from '../../protocol/limits.js';
-import { connectNats, serverOf } from '../../transport/nats-client.js';
+import { connectNats, openJetStream, serverOf } from '../../transport/nats-client.js';
 import { fleetOf, subjectsOf } from '../../transport/nats-protocol.js';
 import { keepAlive, systemClock } from '../../transport/system-clock.js';
 import { messageOf } from '../../util/errors.js';
@@ -41,14 +41,9 @@ export class Fleet {
     let connection: NatsConnection | undefined;
     try {
       connection = await connectNats(url, token, true);
-      const manager = await connection.jetstreamManager({ timeout: REQUEST_TIMEOUT_MS });
-      const { views } = connection.jetstream();
-      const bucket = async (kind: string, ttl: number): Promise<KV> => {
-        await views.kv(`stillpoint-${name}-${kind}`, { ttl });
-        return manager.jetstream().views.kv(`stillpoint-${name}-${kind}`, { bindOnly: true });
-      };
-      const lease = new Lease(await bucket('lease', LEASE_TTL_MS), self);
-      const roll = new Roll(await bucket('agents', ROLL_TTL_MS));
+      const { manager, bucket } = await openJetStream(connection, REQUEST_TIMEOUT_MS);
+      const lease = new Lease(await bucket(`stillpoint-${name}-lease`, LEASE_TTL_MS), self);
+      const roll = new Roll(await bucket(`stillpoint-${name}-agents`, ROLL_TTL_MS));
       const names = { stream: `stillpoint-${name}-history`, subject: `stillpoint.${name}.history` };
       const history = new StreamHistory(connection, manager, names, log);
       await history.create();
@@ -79,7 +74,7 @@ export class Fleet {
     this.#candidate = candidate;
     await this.#claim();
     await this.sync();
-    // Apart, so that a long read of the history cannot cost the lease.
+    // The loops are separate, so that a long read of the history cannot delay the lease's renewal.
     this.#loops.push(
       this.#repeat(() => this.#claim()),
       this.#repeat(() => this.sync()),
@@ -105,13 +100,13 @@ export class Fleet {
   }
 
   async #claim(): Promise<void> {
-    // A term must not span a lapse: another may have led meanwhile.
+    // If the lease has lapsed, the term ends, since another coordinator may have led meanwhile.
     if (!this.lease.held) this.#resign();
     await this.lease.claim().catch((error) => this.#fault(error));
     if (!this.lease.held) this.#resign();
   }
 
-  /** Reads the history and stores what is new. One at a time, since each write to the history names the one before. */
+  /** Reads the history and stores what is new. Calls take turns, since each write names the last. */
   sync(): Promise<void> {
     this.#work = this.#work.then(() => this.#syncOnce()).catch((error) => this.#fault(error));
     return this.#work;
@@ -122,7 +117,7 @@ export class Fleet {
     await this.history.catchUp();
     if (held && !this.#term && !this.#closed) await this.#takeOver();
     for (let change = this.#unwritten[0]; change && this.leading; change = this.#unwritten[0]) {
-      // Stored first, so that whatever anyone has heard of outlives this process.
+      // A change is stored before it is announced, so that every announced one outlives this process.
       const news = this.history.isNews(change.incident);
       if (news) await this.history.append(change);
       if (this.#unwritten[0] === change) this.#unwritten.shift();
@@ -166,7 +161,7 @@ export class Fleet {
     if (!this.#term) return;
     this.#term.agents.close();
     this.#term = undefined;
-    // The next leader finds what still stands.
+    // Unwritten changes can be dropped: the next leader finds the incidents that are still open.
     this.#unwritten.length = 0;
     this.#candidate?.standBy();
   }

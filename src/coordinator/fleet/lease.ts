@@ -1,10 +1,12 @@
 import type { KV } from 'nats';
+import { codeOf } from '../../transport/nats-client.js';
 import { systemClock } from '../../transport/system-clock.js';
 
 export const LEASE_TTL_MS = 2000;
-/** Short of the TTL, so that a leader has stopped before another can start. */
+/** This is shorter than the TTL, so that a leader has stopped before another can start. */
 const HELD_MS = 1700;
 const KEY = 'leader';
+const WRONG_LAST_SEQUENCE = 10071;
 
 /** The right to lead. JetStream decides: the key expires, and each write names the one before. */
 export class Lease {
@@ -16,12 +18,12 @@ export class Lease {
     private readonly holder: string,
   ) {}
 
-  /** Read from the clock, so that it is false at once after a freeze. */
+  /** This reads the clock, so that it is false as soon as a frozen process wakes. */
   get held(): boolean {
     return systemClock.now() < this.#heldUntil;
   }
 
-  /** Takes the lease if it is free, or renews it. Rejects only if JetStream gave no verdict. */
+  /** Takes the lease if it is free, or renews it. Rejects only if JetStream did not say who holds it. */
   async claim(): Promise<void> {
     const askedAt = systemClock.now();
     try {
@@ -30,7 +32,7 @@ export class Lease {
         : this.bucket.update(KEY, this.holder, this.#revision));
       this.#heldUntil = askedAt + HELD_MS;
     } catch (error) {
-      if (!isConflict(error)) throw error;
+      if (codeOf(error) !== WRONG_LAST_SEQUENCE) throw error;
       this.#revision = undefined;
       this.#heldUntil = 0;
     }
@@ -42,13 +44,4 @@ export class Lease {
     this.#heldUntil = 0;
     if (previousSeq !== undefined) await this.bucket.delete(KEY, { previousSeq });
   }
-}
-
-export function codeOf(error: unknown): number | undefined {
-  return (error as { api_error?: { err_code?: number } } | undefined)?.api_error?.err_code;
-}
-
-/** JetStream's "wrong last sequence". */
-function isConflict(error: unknown): boolean {
-  return codeOf(error) === 10071;
 }

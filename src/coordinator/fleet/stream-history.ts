@@ -4,11 +4,11 @@ import type { Incident } from '../../protocol/incident.js';
 import { LIMITS } from '../../protocol/limits.js';
 import { id, ids } from '../../protocol/schema-parts.js';
 import { incidentSchema } from '../../protocol/schemas.js';
+import { codeOf } from '../../transport/nats-client.js';
 import { trim } from '../../util/collections.js';
 import { messageOf } from '../../util/errors.js';
 import { MemoryHistory } from '../history.js';
 import type { Log } from '../log.js';
-import { codeOf } from './lease.js';
 import { pack, unpack } from './packing.js';
 
 /** An incident is raised, perhaps confirmed, and resolved. */
@@ -48,7 +48,7 @@ export class StreamHistory {
     });
   }
 
-  /** What the history has as open stays so until a leader resolves it. */
+  /** A stored incident is listed as open until a leader resolves it, even if it is not in `live`. */
   list(live: readonly Incident[]): Incident[] {
     const open = new Map(this.open().map(({ incident }) => [incident.id, incident]));
     for (const incident of live) open.set(incident.id, incident);
