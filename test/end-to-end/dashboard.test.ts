@@ -1,5 +1,4 @@
 // Drives the built dashboard in Chromium, against a real coordinator and real agents.
-import { execFileSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { Mutex } from 'async-mutex';
@@ -113,7 +112,6 @@ function handover(overlap: boolean, idle = 0) {
 
 describeUnless(missing)('the dashboard', () => {
   beforeAll(async () => {
-    execFileSync(process.execPath, ['src/dashboard/build.mjs']);
     browser = await chromium.launch({
       executablePath,
       args: ['--disable-background-networking', '--disable-component-update', '--disable-sync'],
