@@ -7,7 +7,7 @@ import { type JsonFlag, jsonText, print, reportFor } from './output.js';
 
 const REMEMBERED_MAX = 4 * (LIMITS.openIncidents + LIMITS.resolvedIncidents);
 
-/** Sources overlap, so an incident is news only when it moves on: suspected, confirmed, resolved. */
+/** Several sources report one incident, so it is passed on only at a new stage: suspected, confirmed, resolved. */
 export function newsFilter(): (incident: Incident) => boolean {
   const latest = new Map<string, { stage: number; detectedAt: string; resolvedAt?: string }>();
   return ({ id, verdict, detectedAt, resolvedAt }) => {
@@ -31,7 +31,7 @@ export function printIncident(incident: Incident, { json }: JsonFlag): void {
   print(json ? jsonText(incident) : `\n${reportFor(process.stdout, incident)}`);
 }
 
-/** As JSON it is its witness with one more field, so that `show` opens a whole log. */
+/** In JSON, a violation is its snapshot with one more field, so that `show` can open a whole log. */
 export function printViolation({ name, snapshot }: Violation, { json }: JsonFlag): void {
   print(json ? jsonText({ violated: name, ...snapshot }) : `\n${formatSnapshot(snapshot, name)}`);
 }

@@ -15,7 +15,7 @@ import { addWatch } from './watch.js';
 
 const { version } = require('../../../package.json') as { version: string };
 
-// A reader that has gone, such as `head`, is no failure and must not change the exit code.
+// A reader that has gone, such as `head`, is not a failure, and must not change the exit code.
 process.stderr.on('error', () => undefined);
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   if (error.code === 'EPIPE') return;

@@ -33,7 +33,7 @@ function protocolOf(signal: 'TRACES' | 'METRICS'): OtlpProtocol | undefined {
   );
 }
 
-/** Starts OTLP export if the standard `OTEL_*` variables ask for it. Returns the flush-and-stop. */
+/** Starts OTLP export if the standard `OTEL_*` variables ask for it. The result flushes and stops it. */
 export async function startOtlp(): Promise<() => Promise<void>> {
   const disabled = ['true', '1'].includes(setting('SDK_DISABLED') ?? '');
   const traces = disabled ? undefined : protocolOf('TRACES');

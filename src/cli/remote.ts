@@ -18,7 +18,7 @@ export interface RemoteFlags extends JsonFlag {
 
 const DEFAULT_URL = 'http://127.0.0.1:7450';
 const ANSWER_MS = 15_000;
-/** The coordinator has checked each overview. This tells it from some other server. */
+/** The coordinator has checked each overview, so this only makes sure that a coordinator answered. */
 const agents: Schema<AgentOverview[]> = v.array(v.looseObject({ service: text, instance: text }));
 
 export function tokenOf(flags: { token?: string }): string | undefined {
@@ -46,7 +46,7 @@ export class Remote {
       flags.coordinator === undefined
         ? parseCoordinatorUrl(listed ?? DEFAULT_URL, 'STILLPOINT_COORDINATOR')
         : parseCoordinatorUrl(flags.coordinator, '--coordinator');
-    // fetch would refuse these with an error that repeats them.
+    // fetch would refuse credentials in the URL, with an error that shows them.
     this.url.username = this.url.password = '';
     this.#token = tokenOf(flags);
   }

@@ -36,7 +36,7 @@ function environment(url: string, token: string | undefined, log: string): NodeJ
   };
 }
 
-/** An incident stays open for a while after its process has exited, and that is no hang. */
+/** An incident stays open for a while after its process has exited, which must not count as a hang. */
 async function stillHangs(coordinator: Coordinator, id: string, flags: RunFlags): Promise<boolean> {
   const open = (await coordinator.check()).find((incident) => incident.id === id);
   if (!open) return false;
@@ -54,7 +54,7 @@ async function supervise(
   const isNews = newsFilter();
   let confirmed = 0;
   const hear = (incident: Incident): void => {
-    // Losing sight of a process that has exited is no news.
+    // An incident that is `lost` only because its process has exited is not worth printing.
     if (incident.resolution === 'lost' || !isNews(incident)) return;
     const { kind, verdict, resolvedAt } = incident;
     if (kind === 'deadlock' && verdict === 'confirmed' && !resolvedAt) confirmed++;

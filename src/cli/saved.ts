@@ -13,7 +13,7 @@ export type Saved = Incident | Recording | (Snapshot & { violated?: string });
 
 const FORMAT = 1;
 const MEGABYTES_MAX = 256;
-/** Each kind, and the fields that give it away. A recording has `instances` too, so it comes first. */
+/** Each kind, and the fields that identify it. A recording has `instances` too, so it comes first. */
 const KINDS = [
   ['recording', 'durationMs', 'messages'],
   ['snapshot', 'instances', 'takenAt'],
@@ -36,7 +36,7 @@ async function readBytes(file: string): Promise<Buffer> {
   return Buffer.concat(chunks);
 }
 
-/** JSON starts with an ASCII character, so a zero byte gives UTF-16 away even without a mark. */
+/** JSON starts with an ASCII character, so a zero byte shows UTF-16 even without a byte order mark. */
 function decodeText(bytes: Buffer): string {
   const [a, b] = bytes;
   const big = a === 0 || (a === 0xfe && b === 0xff);

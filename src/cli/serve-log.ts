@@ -19,7 +19,7 @@ function levelOf(entry: ServeEntry): string {
   return raised || entry.event === 'refused' ? 'warn' : 'info';
 }
 
-/** As text it says only what a person must know. As JSON it says everything, on stderr. */
+/** The text log has only what a person must know. The JSON log has every event, on stderr. */
 export function serveLog(format: 'text' | 'json', { json }: JsonFlag): (entry: ServeEntry) => void {
   return (entry) => {
     if (format === 'json') {

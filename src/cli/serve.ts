@@ -23,7 +23,7 @@ interface ServeFlags extends JsonFlag {
   logFormat?: string;
 }
 
-/** The error leaves the value out, in case it is the key itself and no path. */
+/** The error leaves the value out, in case the user gave the key itself instead of a path. */
 function readPem(flag: string, file: string | undefined): Buffer {
   if (file === undefined) throw new Error('expected --tls-cert and --tls-key together');
   try {

@@ -13,7 +13,7 @@ export function readIncidents(remote: Remote, signal?: AbortSignal): Promise<Inc
   return remote.read('/v1/incidents', v.array(incidentSchema), signal);
 }
 
-/** Null if the coordinator is too old to say, which must not pass for having none. */
+/** Null if the coordinator is too old to list its invariants. An empty list means that it has none. */
 function readInvariants(remote: Remote): Promise<InvariantStatus[] | null> {
   return remote.read('/v1/invariants', v.nullable(v.array(invariantStatusSchema)), undefined, null);
 }

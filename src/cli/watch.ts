@@ -27,7 +27,7 @@ async function watch(flags: RemoteFlags): Promise<void> {
     void untilStopped().then(() => stop.abort());
     printWarning(`watching ${connection.url}`);
 
-    // A connection redials in silence, and silence here must not pass for health.
+    // A connection redials without telling anyone, and an outage must not look like a healthy system.
     let lost = false;
     while (await sleep(CATCH_UP_MS, true, { signal }).catch(() => false)) {
       const incidents = await readIncidents(remote, signal).catch(() => undefined);

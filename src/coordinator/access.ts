@@ -24,7 +24,7 @@ function sameSecret(a: string, b: string): boolean {
   return timingSafeEqual(hash(a), hash(b));
 }
 
-/** Why the token is not the right one, if it is not. */
+/** Returns a refusal unless the request has the right token. */
 export function tokenRefusal(
   { authorization = '' }: IncomingHttpHeaders,
   token: string | undefined,

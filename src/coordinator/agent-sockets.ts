@@ -24,7 +24,7 @@ interface Peer {
   service: string;
   missedHeartbeats: number;
   allowance: TokenBucket;
-  /** Messages that we have invited, which the allowance does not count. */
+  /** How many messages the agent may send in answer to waves, beyond its allowance. */
   invited: number;
 }
 
@@ -34,7 +34,7 @@ const HELLO_HEARTBEATS_MAX = 5;
 
 const encodedWaves = new WeakMap<object, string | undefined>();
 
-/** A star sends one wave to every agent. */
+/** In a star, every agent gets the same wave, so it is encoded only once. */
 function encodeWave(wave: object, bytes: number): string | undefined {
   if (!encodedWaves.has(wave)) encodedWaves.set(wave, encodeWithin(wave, bytes));
   return encodedWaves.get(wave);
@@ -84,7 +84,7 @@ export class AgentSockets {
   send(instance: string, message: ToAgent): void {
     const peer = this.#joined.get(instance);
     if (!peer) return;
-    // A wave earns a reply, and a request for the next evaluation.
+    // The agent may answer each wave with a reply and with a request for the next evaluation.
     if (message.type === 'wave') peer.invited = Math.min(LIMITS.messageBurst, peer.invited + 2);
     const encode = message.type === 'wave' ? encodeWave : encodeWithin;
     if (sendWithin(peer.socket, message, LIMITS.messageBytes, encode)) return;

@@ -34,7 +34,7 @@ export class ClientSockets {
   }
 
   accept(request: IncomingMessage, stream: Duplex, head: Buffer): void {
-    // A client whose machine has gone must not keep its place for ever.
+    // A client whose machine has gone must not count against the limit for ever.
     request.socket.setKeepAlive(true, KEEP_ALIVE_MS);
     this.#server.handleUpgrade(request, stream, head, (socket) => {
       this.#capabilities.set(socket, parseList(String(request.headers[CAPABILITIES_HEADER] ?? '')));

@@ -36,7 +36,7 @@ function faultOf(file: string, error: unknown): string {
 class FileHistory implements History {
   #pending = '';
   #writing: Promise<void> | undefined;
-  /** The file lacks something that memory has, so appending will not do. */
+  /** True if the file has missed a change, so that it must be rewritten whole. */
   #behind = false;
   #failing = false;
 

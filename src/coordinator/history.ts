@@ -5,7 +5,7 @@ import { LIMITS } from '../protocol/limits.js';
 export interface History {
   /** Notes that an incident was raised, confirmed or resolved. Never throws. */
   record(incident: Incident): void;
-  /** The given open incidents, then the past ones from the newest. */
+  /** The given open incidents, then the resolved ones, newest first. */
   list(open: readonly Incident[]): Incident[];
   close(): Promise<void>;
 }
@@ -15,9 +15,9 @@ interface Kept {
   bytes: number;
 }
 
-/** Folds records into one entry for each incident. A lasting store replays its records into one. */
+/** Keeps the latest state of each incident. A file or a stream is replayed into one of these. */
 export class MemoryHistory implements History {
-  /** From the oldest. An id can come back after its resolution, so a past one has a longer key. */
+  /** Oldest first. An id can be raised again, so a resolved incident's key is more than its id. */
   readonly #kept = new Map<string, Kept>();
   readonly #startedAt = new Date().toISOString();
   #bytes = 0;
@@ -25,7 +25,7 @@ export class MemoryHistory implements History {
 
   record(latest: Incident): void {
     const openKey = `open ${latest.id}`;
-    // One that is found again after a restart began when it was first found.
+    // An incident that is found again after a restart keeps the time when it was first found.
     const detectedAt = this.#kept.get(openKey)?.incident.detectedAt ?? latest.detectedAt;
     const incident = { ...latest, detectedAt };
     const key = latest.resolvedAt === undefined ? openKey : `past ${detectedAt} ${latest.id}`;

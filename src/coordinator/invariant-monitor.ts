@@ -7,7 +7,7 @@ import type { Outcomes } from './snapshots.js';
 
 export interface InvariantListener {
   violated(violation: Violation): void;
-  /** Hears the first outcome, and each one that is of another state than the one before. */
+  /** Is called after the first attempt to test the invariant, and whenever its state changes. */
   changed(status: InvariantStatus): void;
   warn(message: string): void;
 }

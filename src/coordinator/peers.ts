@@ -20,7 +20,7 @@ export function frameFault(error: NodeJS.ErrnoException, bytes: number): string 
     : error.message;
 }
 
-/** False if the message is more than the peer takes. A peer that has stopped reading is dropped. */
+/** Returns false if the message is too large. A peer that has stopped reading is dropped. */
 export function sendWithin(
   socket: WebSocket,
   message: object,

@@ -33,11 +33,11 @@ export function servicesOf(check: Arguments, { services }: ServicesOption): stri
 
 export interface LocallyStableOptions<V> extends ServicesOption {
   variables: readonly (keyof V & string)[];
-  /** Gets the agents that have any of the variables, and never none. */
+  /** Is given the agents that have any of the variables. It is not called if there are none. */
   test: (states: InstanceState<V>[]) => boolean;
   /** Lazy reading: no wave runs while an agent has one of these variables at another value. */
   until?: Partial<V> | undefined;
-  /** Part of the system can prove it, so `test` gets whichever agents have settled. */
+  /** Set this if some of the agents can prove the predicate. `test` then gets those that have settled. */
   partial?: boolean | undefined;
 }
 

@@ -95,7 +95,7 @@ export class Queries {
     );
   }
 
-  /** Without a span, for those that are taken over and over. */
+  /** Takes a snapshot without emitting a span, as predicates and invariants take many. */
   async #snapshot(
     options: SnapshotOptions,
     hear?: (handled: ServiceHandled[]) => void,

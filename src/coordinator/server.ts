@@ -15,7 +15,7 @@ import { guarded, type Log } from './log.js';
 import { DEFAULT_HOST, DEFAULT_PORT } from './options.js';
 
 interface Sockets {
-  /** Why there is no room for another, if there is none. */
+  /** Returns a refusal if there is no room for another connection. */
   refusal?(): Refusal | undefined;
   accept(request: IncomingMessage, stream: Duplex, head: Buffer): void;
 }

@@ -70,7 +70,7 @@ function unstampedIn({ inTransit }: Snapshot, handled: readonly ServiceHandled[]
   return [...new Set(reasons)].slice(0, UNSTAMPED_NAMES_MAX);
 }
 
-/** No clock, and no message in transit or being handled, is behind this, and so none ever will be. */
+/** The earliest time of any clock, or of any message that is in transit or being handled. */
 export function virtualTimeOf(
   snapshot: Snapshot,
   clock: string,

@@ -2,7 +2,7 @@ import { unquote } from '../util/settings.js';
 
 const DEFAULT_PORT = 7450;
 
-/** Without a scheme, a missing port is the coordinator's own. With one, it is the scheme's. */
+/** The default port is the coordinator's if the address has no scheme, and otherwise the scheme's. */
 function withScheme(text: string): string {
   if (/^[a-z][a-z\d+.-]*:\/\//i.test(text)) return text.replace(/^ws/i, 'http');
   // A mistyped scheme would otherwise pass for a host's name.

@@ -4,7 +4,7 @@ import type { Clock } from '../util/clock.js';
 import { defer } from './system-clock.js';
 import type { Session, Uplink, UplinkHost } from './uplink.js';
 
-/** A coordinator inside the agent's own process. Each message takes a turn, as on a network. */
+/** A coordinator inside the agent's own process. Messages arrive later, as on a network. */
 export class EmbeddedUplink implements Uplink {
   readonly initiator: Initiator;
   readonly #session: Session;
@@ -23,7 +23,7 @@ export class EmbeddedUplink implements Uplink {
     this.initiator = new Initiator({
       ...INITIATOR_DEFAULTS,
       clock,
-      // The agent hears of its incidents by notice, like any other.
+      // The agent hears of its incidents by notice, as it would from a remote coordinator.
       onIncident: () => undefined,
       send: (_, message) => {
         if (message.type !== 'welcome') deliver(() => this.#session.receive(undefined, message));

@@ -20,7 +20,7 @@ export function* toFrames(json: string, maxPayload: number): Generator<Buffer> {
   }
 }
 
-/** Puts frames together again. A message that lacks one is lost whole, and noticed as any loss is. */
+/** Puts frames together again. If one is lost, so is its message, which leaves a gap in the session. */
 export class Reassembly {
   readonly #partials = new Map<string, { parts: Buffer[]; bytes: number }>();
   #bytes = 0;

@@ -100,7 +100,7 @@ export class NatsLink {
     if (this.#exiting) this.#exit();
   }
 
-  /** The event loop will not turn again, so this waits in place. It times out once at most. */
+  /** The event loop will not run again, so this blocks until the flush. After one timeout it gives up. */
   readonly #exit = (): void => {
     this.#exiting = true;
     const id = ++this.#lastFlush;

@@ -19,7 +19,7 @@ export function subjectsOf(url: URL): Subjects {
   return {
     leader: `${prefix}.leader`,
     everyone: `${prefix}.everyone`,
-    // Encoded, so that no id can be a wildcard or break a line of the NATS protocol.
+    // The id is encoded, so that it cannot hold a wildcard or one of the NATS protocol's separators.
     agent: (instance) => `${prefix}.agent.${Buffer.from(instance).toString('base64url')}`,
   };
 }
@@ -46,7 +46,7 @@ export const downward = v.variant('kind', [
   }),
   v.object({ kind: v.literal('reset'), session: count, refusal: v.optional(text) }),
   v.object({ kind: v.literal('elected'), term: id }),
-  // Not numbered: a wave that loses a hop misses its deadline, and is run again.
+  // Hops are not numbered: a wave that loses a hop misses its deadline, and is run again.
   v.object({ kind: v.literal('hop'), term: id, from: id, message: toAgent }),
 ]);
 

@@ -15,7 +15,7 @@ import type { Session, Uplink, UplinkHost } from './uplink.js';
 
 const RETRY_MIN_MS = 100;
 const RETRY_MAX_MS = 1000;
-/** Counted in beats, not time, so that a pause of our own is not held against the leader. */
+/** Silence is counted in heartbeats, so that a pause in this process is not blamed on the leader. */
 const MISSED_BEATS_MAX = 2;
 
 /** Joins whichever coordinator leads a fleet, and passes waves on to fellow agents. */

@@ -1,6 +1,6 @@
 import type { Hello, ToAgent, ToCoordinator, Wave, Welcome } from '../protocol/messages.js';
 
-/** One stretch of being joined. A reconnection is a new session, with new dirty bits. */
+/** The time from joining a coordinator to losing it. Each session has its own dirty bits. */
 export interface Session {
   /** `from` is a fellow agent, or undefined for the coordinator. */
   receive(from: string | undefined, message: Exclude<ToAgent, Welcome>): void;

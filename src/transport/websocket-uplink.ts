@@ -10,7 +10,7 @@ import { CLOSE, CONNECT_PATH, endpointOf, HEARTBEAT_MS, refuse, sendMessage } fr
 
 const RETRY_MIN_MS = 100;
 const RETRY_MAX_MS = 2000;
-/** Counted in beats, not time, so that a pause of our own is not held against the coordinator. */
+/** Silence is counted in heartbeats, so that a pause in this process is not blamed on the coordinator. */
 const MISSED_HEARTBEATS_MAX = 3;
 const CLOSE_TIMEOUT_MS = 250;
 

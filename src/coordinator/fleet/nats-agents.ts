@@ -24,7 +24,7 @@ interface Peer {
   missedBeats: number;
 }
 
-/** Waves go round an agent that has missed this many heartbeats, without waiting for it first. */
+/** Once an agent has missed this many heartbeats, waves no longer wait for it. */
 const SILENT_AFTER_BEATS = 3;
 const MISSED_BEATS_MAX = 60;
 
@@ -55,7 +55,7 @@ export class NatsAgents {
     return this.#peers.has(instance);
   }
 
-  /** Without a message, it answers a heartbeat. */
+  /** With no `message`, this sends the answer to a heartbeat. */
   send(instance: string, message?: ToAgent): void {
     const peer = this.#peers.get(instance);
     if (!peer) return;

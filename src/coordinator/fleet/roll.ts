@@ -12,7 +12,7 @@ const entries = v.array(v.object({ instance: id, service: text }));
 
 export type Enrolled = v.InferOutput<typeof entries>;
 
-/** Who is in the fleet. Without it, a new leader would take an agent that is frozen for none. */
+/** The stored list of a fleet's agents. It tells a new leader of agents that are frozen. */
 export class Roll {
   #written = '';
   #writtenAt = 0;
