@@ -155,7 +155,7 @@ test('what is too large to send comes in pages or is an error, and costs no conn
 
 test('an exception in a timer is logged, and detection goes on', async () => {
   const { url, logs, heard, coordinator } = await start();
-  const { prototype } = internal('detection/deadlock-watch').DeadlockWatch;
+  const { prototype } = internal('detection/findings/deadlock-watch').DeadlockWatch;
   const { conclude } = prototype;
   prototype.conclude = () => {
     prototype.conclude = conclude;
