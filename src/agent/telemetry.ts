@@ -1,6 +1,6 @@
 import type { Incident } from '../protocol/incident.js';
 import { IncidentEmitter } from '../telemetry/incidents.js';
-import { measureLines } from '../telemetry/metrics.js';
+import { measureQueues } from '../telemetry/metrics.js';
 import { meterProvider } from '../telemetry/sdk.js';
 import { trim } from '../util/collections.js';
 import { type Label, textOf } from './ledger/labels.js';
@@ -36,7 +36,7 @@ export class AgentTelemetry {
   /** Called whenever there are waiters, since an SDK may register at any time. */
   measure(): void {
     if (this.#stop || !meterProvider()) return;
-    this.#stop = measureLines(() => {
+    this.#stop = measureQueues(() => {
       const waiters = this.#waiters;
       for (const kind of waiters.keys()) waiters.set(kind, 0);
       for (const resource of this.ledger.contended) {

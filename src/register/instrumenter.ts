@@ -1,11 +1,11 @@
 import { sep } from 'node:path';
 import type { Registration } from '../../adapters/toolkit/define.js';
-import type { AnyFunction } from '../agent/api/adapter-api.js';
 import type { Agent } from '../agent/api/agent-types.js';
 import { captureCallers, framesOf, sitesOf } from '../agent/evidence/sites.js';
 import { Seams } from '../agent/patching/seams.js';
 import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
+import type { AnyFunction } from '../util/patch.js';
 import type { Library } from './manifest.js';
 import { standIn } from './stand-in.js';
 

@@ -13,7 +13,7 @@ export class EmitterChoice {
   /** By session, in the order of their first offer. The first to offer a signal keeps it. */
   readonly #offers = new Map<object, readonly Signal[]>();
 
-  nominate(session: object, offered: readonly Signal[] = []): Nominations | undefined {
+  choose(session: object, offered: readonly Signal[] = []): Nominations | undefined {
     if (offered.length > 0) this.#offers.set(session, offered);
     else this.#offers.delete(session);
     const own = exportedSignals();

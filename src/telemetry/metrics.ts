@@ -66,7 +66,7 @@ function measure(record: (instruments: Instruments) => void): void {
 }
 
 /** Reports an agent's waiters in a gauge, until the returned function is called. */
-export function measureLines(read: Queues): () => void {
+export function measureQueues(read: Queues): () => void {
   queues.add(read);
   measure(() => undefined);
   return () => void queues.delete(read);

@@ -1,12 +1,16 @@
 // All that the scenarios use of src/agent: a real ledger, and the source through which waves read it.
 import { Ledger } from '../../src/agent/ledger/ledger.js';
+import {
+  HoldRecord,
+  ResourceRecord,
+  TaskRecord,
+  WaitRecord,
+} from '../../src/agent/ledger/records.js';
 import { Relevance } from '../../src/agent/ledger/relevance.js';
-import { HoldRecord, ResourceRecord } from '../../src/agent/ledger/resource.js';
-import { TaskRecord, WaitRecord } from '../../src/agent/ledger/task.js';
-import { LedgerSource } from '../../src/agent/readers/source.js';
+import { LedgerReader } from '../../src/agent/readers/ledger-reader.js';
 import type { Source } from '../../src/detection/waves/responder.js';
 import { getOrCreate } from '../../src/util/collections.js';
-import { sourceOptions } from '../simulation/cluster.js';
+import { simulatedHost } from '../simulation/cluster.js';
 import type { Scheduler } from '../simulation/scheduler.js';
 
 export interface ScriptedAgent {
@@ -20,8 +24,8 @@ const GRACE_MS = 10;
 
 export function startAgent(name: string, clock: Scheduler, relevant: () => void): ScriptedAgent {
   const ledger = new Ledger(name, clock);
-  const options = sourceOptions(name, clock);
-  ledger.observer = new Relevance(ledger, { ...options, graceMs: GRACE_MS }, relevant);
+  const options = simulatedHost(name, clock);
+  ledger.listeners.add(new Relevance(ledger, { ...options.settings, graceMs: GRACE_MS }, relevant));
   const resources = new Map<string, ResourceRecord>();
   const tasks = new Map<string, TaskRecord>();
   const holds = new Map<string, HoldRecord>();
@@ -32,7 +36,7 @@ export function startAgent(name: string, clock: Scheduler, relevant: () => void)
     waits.set(task, new WaitRecord(ledger, taskOf(task), label)).get(task)!;
   return {
     newSource: () =>
-      new LedgerSource(ledger, {
+      new LedgerReader(ledger, {
         ...options,
         relevant,
         survey: () => [],

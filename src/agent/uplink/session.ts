@@ -109,6 +109,6 @@ export class AgentSession implements Session, ReaderHost {
   }
 
   chooseEmitters(offered: WaitsQuery['signals']): WaitsReading['nominations'] {
-    return this.owner.emitterChoice.nominate(this, offered);
+    return this.owner.emitterChoice.choose(this, offered);
   }
 }
