@@ -1,6 +1,5 @@
 import { printWarning } from '../report/emit.js';
-
-export type OtlpProtocol = 'http/protobuf' | 'http/json';
+import type { OtlpProtocol } from './otlp-sdk.js';
 
 function setting(name: string): string | undefined {
   return process.env[`OTEL_${name}`]?.trim().toLowerCase() || undefined;
