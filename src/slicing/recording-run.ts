@@ -15,6 +15,7 @@ import type { SliceWaves } from './slice-waves.js';
 import { DELIVERY_MS, LISTING_MS, RECORDING_SLACK_MS } from './snapshot-run.js';
 import { describeGaps, match, ORPHAN } from './solve.js';
 
+/** How far two machines' clocks are assumed to drift apart, in parts per million. */
 const DRIFT_PPM = 200;
 /** How many round trips bound each agent's clock. They are spread over the recording. */
 const PINGS = 8;

@@ -76,7 +76,7 @@ const PROMISES: Record<string, Check> = {
     expect(program.stderr).toMatch(/fails with the report.*Deadlock \(confirmed\).*"cache"/s);
   },
   'docs/predicates.md 2': endsQuietly(/service: 'shard'/),
-  'docs/predicates.md 3': endsQuietly(/^handled hello\n$/),
+  'docs/adapters/channels.md 1': endsQuietly(/^handled hello\n$/),
   'docs/snapshots.md 1': endsQuietly(/balance: 100/),
   'docs/adapters/amqplib.md 1': endsQuietly(/^sending welcome\n$/),
   'docs/adapters/bullmq.md 1': async (run) => {

@@ -4,7 +4,7 @@ import quick from '../../vitest.config.mjs';
 export default defineConfig({
   test: {
     ...quick.test,
-    // The files outside this folder also run in `npm test`. Here the variables lengthen them.
+    // Most files outside this folder also run in `npm test`. Here the variables lengthen them.
     include: [
       'test/slow/*.test.ts',
       'test/adapters/{conformance-chained,http-conformance}.test.ts',

@@ -1,6 +1,7 @@
 import { defer, systemClock } from '../../transport/system-clock.js';
 import { NativePromise } from './native-promise.js';
 
+/** The application waits for each turn, so even the longest is a few milliseconds. */
 const SHORTEST_TURN_MS = 1.5;
 const LONGEST_TURN_MS = 3;
 /** Leaves a wave the rest of its second. */

@@ -28,7 +28,7 @@ export interface DeadlockWatchOptions {
 const RECHECK_MS = 1000;
 /** In a smaller system, a wave to everyone is as quick as one to a few. */
 const SCOUTED_FLEET = 10;
-/** All of an evaluation's scouting reads at most this share of the agents, in at most so many waves. */
+/** An evaluation's scouting stops at these limits, past which it costs more than a wave to everyone. */
 const SCOUTED_SHARE = 1 / 4;
 const SCOUTINGS_MAX = 16;
 /** Several agents may answer to these keys, so the second wave must reread every agent. */

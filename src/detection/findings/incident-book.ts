@@ -16,6 +16,7 @@ export interface OpenIncident extends Omit<Finding, 'incident'> {
 
 /** An agent that has left may be reconnecting. After this long its incidents are given up. */
 const LOST_AFTER_MS = 5000;
+/** A place's delay grows no further than this many times, so that a real fault there is still reported. */
 const PATIENCE_MAX = 64;
 const PLACES_MAX = 1000;
 

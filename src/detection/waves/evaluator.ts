@@ -30,6 +30,7 @@ export interface Watch {
 /** BasicLSPD repeats evaluations. BoundedLSPD evaluates at the start, and then only on request. */
 export type Algorithm = 'basic' | 'bounded';
 
+/** Without a pause between its evaluations, BasicLSPD would keep a core busy. */
 const BASIC_PAUSE_MS = 10;
 const RETRY_MS = 1000;
 /**

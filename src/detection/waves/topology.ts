@@ -1,5 +1,6 @@
 import type { Topology, Wave } from '../../protocol/messages.js';
 
+/** Few enough sends for one agent, and a thousand agents are still only four hops deep. */
 const TREE_FANOUT = 8;
 
 /**
