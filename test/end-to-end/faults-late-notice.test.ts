@@ -10,7 +10,7 @@ function hearLate(resolution: string) {
   const ledger = new Ledger('a', new Scheduler());
   const task = new TaskRecord(ledger, 'task', 'caller', undefined);
   const anchors = [ledger.idOf(new WaitRecord(ledger, task, 'call'))];
-  task.attention.explained = true;
+  task.waveNotes.explained = true;
   const passedOn: string[] = [];
   const heard = new HeardIncidents(ledger, (incident) =>
     passedOn.push(incident.resolution ?? 'raised'),
