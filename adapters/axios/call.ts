@@ -83,7 +83,7 @@ export class AxiosCall extends Call {
       this.dispatched = resolve;
       realClock.after(INTERCEPTORS_MS, resolve);
     })
-      // With asynchronous interceptors, axios serialises a promise job later.
+      // Waits one more microtask: axios serialises `data` that long after asynchronous interceptors.
       .then()
       .then(() => this.config && serialised(this.config.data));
     return this.laterBody;

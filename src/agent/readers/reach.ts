@@ -84,7 +84,10 @@ export function reachFor(ledger: Ledger, search: KeySearch): Reached {
   return { ...found, resources, claims, tasks: walk(roots, budget) };
 }
 
-/** The keys of the calls that the first few holders wait for, themselves or in their scopes. */
+/**
+ * The keys of the calls that the holders of contended resources wait for, themselves or in their
+ * scopes. It looks at no more than `LEADS_MAX` tasks, and gives no more keys than that.
+ */
 export function leadsIn(ledger: Ledger): string[] | undefined {
   const tasks = holdersIn(ledger, LEADS_MAX);
   const keys: string[] = [];

@@ -108,7 +108,7 @@ export class HeardIncidents {
     for (const notice of [...this.#withheld.values()]) {
       if (this.#isAccountedFor(notice.incident)) continue;
       this.#withheld.delete(notice.incident.id);
-      // Without an anchor here, this agent cannot tell whether it still stands.
+      // A stall that rests on none of this agent's records may be over without this agent knowing.
       if (notice.anchors.length > 0 && this.#stands(notice, live)) this.notice(notice);
     }
   }

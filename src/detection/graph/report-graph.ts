@@ -15,7 +15,7 @@ import { WaitGraph } from './wait-graph.js';
 
 export type { Node, Of };
 
-/** An estimate: each task comes with a wait, and each resource with a hold. */
+/** Sizes the graph at first, by the guess that each task has one wait, and each resource one hold. */
 const NODES_PER_ENTRY = 2;
 
 /**

@@ -61,7 +61,10 @@ export function absentees(
   ];
 }
 
-/** Lists the channels whose sends and receipts differ. The tallies must be from one instant. */
+/**
+ * Gives a reason for each channel whose sends and receipts differ, or whose counts were lost with an
+ * agent. The tallies must be from one instant.
+ */
 export function imbalances(roster: Roster, tallies: readonly Tally[]): string[] {
   const lost = roster.orphans(COUNTED_ADDRESS);
   return [
