@@ -165,6 +165,23 @@ export function lends({ giveBack }: { giveBack: string }): Verb {
   };
 }
 
+/** The method resolves with a function that frees the slot. */
+export function locks(): Verb {
+  return (original, { kit, resource }) => {
+    const options = {
+      granted: (release: AnyFunction, hold: Hold): AnyFunction =>
+        function (this: unknown, ...args: unknown[]): unknown {
+          hold.release();
+          return kit.outside(() => release.apply(this, args));
+        },
+      giveBack: (release: AnyFunction) => release(),
+    };
+    return function (this: unknown, ...args: unknown[]): unknown {
+      return resource.acquire(() => kit.outside(() => original.apply(this, args)), options);
+    };
+  };
+}
+
 /** The method takes back the item that is its argument at index `item`. */
 export function returns(item: number): Verb {
   return (original, tracking) =>

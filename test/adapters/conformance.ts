@@ -15,7 +15,7 @@ const unseenRace = Promise.race.bind(Promise);
  * A library as the suite sees it. Give `scope`, `acquire` or both. Each must return the library's
  * promise or await it, so that the chain of awaits stays visible.
  */
-export interface Subject<T> {
+export interface LockSubject<T> {
   /** A new target that is not instrumented. */
   create(capacity: number): T | Promise<T>;
   /** Runs when the test ends, after the suite has let go of every slot. */
@@ -38,7 +38,7 @@ export interface Subject<T> {
 }
 
 /** Declares the tests that every resource adapter must pass. */
-export function describeConformance<T>(title: string, subject: Subject<T>) {
+export function describeConformance<T>(title: string, subject: LockSubject<T>) {
   const { capacity = 2, lacks = {}, owner = (target: T) => target, scope, acquire } = subject;
   for (const form of ['scope', 'acquire'] as const) {
     if (!subject[form] === !lacks[form]) throw new Error(`${title} needs ${form}, or a reason`);

@@ -42,7 +42,7 @@ const REST_MS_PER_AGENT = 0.25;
 /** A busy, healthy system asks all the time. After a burst it gets one evaluation each `paceMs`. */
 const PACE_BURST = 20;
 /** Leads are followed at once, up to this many in a row. Each is two calls further down a chain. */
-const LEADS_MAX = 32;
+const FOLLOW_UPS_MAX = 32;
 
 /** Runs one watch's evaluations: the initiator's half of the algorithm of Atreya et al. */
 export class Evaluator {
@@ -184,7 +184,7 @@ export class Evaluator {
     const { fruitful, recheckInMs = Infinity } = outcome;
     if (fruitful) this.#pace.fill();
     const again = outcome.again || !first.complete || !second.complete;
-    if (again && leads < LEADS_MAX) {
+    if (again && leads < FOLLOW_UPS_MAX) {
       this.#start(leads + 1, due);
       return;
     }
