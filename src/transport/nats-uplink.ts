@@ -1,6 +1,7 @@
 import type { ToCoordinator, Welcome } from '../protocol/messages.js';
 import { decode } from '../protocol/schemas.js';
 import type { Cancel, Clock } from '../util/clock.js';
+import { every } from '../util/clock.js';
 import { serverOf } from './nats-client.js';
 import { type LinkEvent, type LinkUser, NatsLink } from './nats-link.js';
 import {
@@ -82,7 +83,7 @@ export class NatsUplink implements Uplink, LinkUser {
     this.#sent = this.#received = this.#missedBeats = 0;
     const hello = this.host.hello();
     this.#send({ ...hello, rejoining: hello.rejoining || this.#joinedBefore });
-    this.#beat();
+    this.#cancelTimer = every(this.clock, BEAT_MS, () => this.#beat());
   }
 
   #send(message?: ToCoordinator): void {
@@ -92,15 +93,10 @@ export class NatsUplink implements Uplink, LinkUser {
   }
 
   #beat(): void {
-    this.#cancelTimer = this.clock.after(BEAT_MS, () => {
-      if (++this.#missedBeats > MISSED_BEATS_MAX) {
-        this.#complain('no coordinator leads it');
-        this.#retry();
-      } else {
-        this.#send();
-        this.#beat();
-      }
-    });
+    if (++this.#missedBeats > MISSED_BEATS_MAX) {
+      this.#complain('no coordinator leads it');
+      this.#retry();
+    } else this.#send();
   }
 
   #drop(): void {

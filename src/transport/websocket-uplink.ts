@@ -4,6 +4,7 @@ import { LIMITS } from '../protocol/limits.js';
 import type { ToAgent } from '../protocol/messages.js';
 import { decode, toAgent } from '../protocol/schemas.js';
 import type { Cancel, Clock } from '../util/clock.js';
+import { every } from '../util/clock.js';
 import { keepAlive } from './system-clock.js';
 import type { Session, Uplink, UplinkHost } from './uplink.js';
 import { CLOSE, CONNECT_PATH, endpointOf, HEARTBEAT_MS, refuse, sendMessage } from './websocket.js';
@@ -54,7 +55,9 @@ export class WebSocketUplink implements Uplink {
     });
     this.#socket = socket;
     this.#missedHeartbeats = 0;
-    this.#beat(socket);
+    this.#cancelTimer = every(this.clock, HEARTBEAT_MS, () => {
+      if (++this.#missedHeartbeats > MISSED_HEARTBEATS_MAX) socket.terminate();
+    });
     socket.on('open', () => {
       const hello = this.host.hello();
       sendMessage(socket, { ...hello, rejoining: hello.rejoining || this.#joinedBefore });
@@ -76,13 +79,6 @@ export class WebSocketUplink implements Uplink {
       `cannot join the coordinator at ${this.url.origin} (${cause || 'no connection'}). ` +
         'Watching this process alone, and trying again.',
     );
-  }
-
-  #beat(socket: WebSocket): void {
-    this.#cancelTimer = this.clock.after(HEARTBEAT_MS, () => {
-      if (++this.#missedHeartbeats > MISSED_HEARTBEATS_MAX) socket.terminate();
-      else this.#beat(socket);
-    });
   }
 
   #receive(socket: WebSocket, json: string): void {

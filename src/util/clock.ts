@@ -11,3 +11,13 @@ export interface Clock {
 
 /** The longest delay that Node's timers can hold. A longer one fires at once. */
 export const DELAY_MAX_MS = 2 ** 31 - 1;
+
+/** Calls `callback` after each `intervalMs`, until the result is called. */
+export function every(clock: Clock, intervalMs: number, callback: () => void): Cancel {
+  const tick = (): void => {
+    cancel = clock.after(intervalMs, tick);
+    callback();
+  };
+  let cancel = clock.after(intervalMs, tick);
+  return () => cancel();
+}

@@ -12,3 +12,6 @@ export function attempt<T>(fn: (() => T) | undefined): T | undefined {
     return undefined;
   }
 }
+
+/** A listener for an outcome that does not matter. */
+export function ignore(): void {}

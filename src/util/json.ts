@@ -1,7 +1,7 @@
 import type { Json } from '../protocol/state.js';
 
-export const JSON_BYTES_MAX = 64 * 1024;
-export const JSON_DEPTH_MAX = 32;
+const JSON_BYTES_MAX = 64 * 1024;
+const JSON_DEPTH_MAX = 32;
 
 /**
  * A frozen copy of `value`. Throws a TypeError that names the place, if it is not plain JSON, and a
