@@ -1,10 +1,10 @@
 import type { Agent, AnyFunction } from '../src/index.js';
 import type { Model, RecoveringModel } from './amqplib/library.js';
-import { onCall } from './amqplib/on-call.js';
 import { SharedQueues } from './amqplib/queues.js';
 import { Calls } from './amqplib/rpc.js';
 import { type AmqplibOptions, Session, type Shared } from './amqplib/session.js';
 import { checkAdapterArguments, hasMethods } from './toolkit/arguments.js';
+import { onCall, patch } from './toolkit/around.js';
 import { defineAdapter } from './toolkit/define.js';
 
 interface Connection {
@@ -85,8 +85,8 @@ function followRecovery(
     const sessions = new WeakSet<Session>();
     const adopt = kit.guard((model: Model) => void sessions.add(open(model)));
     if (core._model) adopt(core._model);
-    kit.patch(core, '_openModel', (connect) => async (): Promise<Model> => {
-      const model = await connect.call(core);
+    patch(kit, core, '_openModel', async (connect) => {
+      const model = await connect();
       adopt(model);
       return model;
     });

@@ -1,9 +1,11 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction, SlotOptions } from '../src/index.js';
+import { attempt } from '../src/util/errors.js';
+import type { Wrap } from '../src/util/patch.js';
 import { hasMethods } from './toolkit/arguments.js';
+import { intercept } from './toolkit/around.js';
 import { defineAdapter } from './toolkit/define.js';
 import { Handoff } from './toolkit/handoff.js';
 import { SlotLedger } from './toolkit/slot-ledger.js';
-import { before, interceptAll } from './toolkit/verbs.js';
 
 /** A Mutex, a Semaphore, or what `withTimeout` and `tryAcquire` make of one. */
 interface Lock {
@@ -49,12 +51,8 @@ export const instrumentAsyncMutex = defineAdapter<Lock>({
 
 /** A semaphore's free slots, or `undefined` for a mutex. */
 function freeSlots(lock: Lock): number | undefined {
-  try {
-    return lock.getValue?.();
-  } catch {
-    // `withTimeout` gives a mutex a `getValue` too, which throws.
-    return undefined;
-  }
+  // `withTimeout` gives a mutex a `getValue` too, which throws.
+  return attempt(() => lock.getValue?.());
 }
 
 function isWeight(value: unknown): value is number {
@@ -65,12 +63,7 @@ function mapReleaser(ticket: Ticket, wrap: (release: Releaser) => Releaser): Tic
   return Array.isArray(ticket) ? [ticket[0], wrap(ticket[1])] : wrap(ticket);
 }
 
-function openLedger(
-  agent: Agent,
-  lock: Lock,
-  name: string,
-  { relevant }: AdapterOptions,
-): SlotLedger {
+function openLedger(agent: Agent, lock: Lock, { name, relevant }: AdapterOptions): SlotLedger {
   const free = freeSlots(lock);
   const taken = free === undefined && lock.isLocked() ? 1 : 0;
   // Order matters only with weights. If the queue is hidden, it is safe to assume no order.
@@ -78,7 +71,7 @@ function openLedger(
   const ordered = Array.isArray(queue);
   const kind = free === undefined ? 'mutex' : 'semaphore';
   const ledger = new SlotLedger(free ?? 1, taken, (capacity) =>
-    agent.resource({ name, kind, capacity, ordered, relevant }),
+    agent.resource({ name: name ?? kind, kind, capacity, ordered, relevant }),
   );
   if (free === undefined) return ledger;
   if (free <= 0 || (ordered && queue.length > 0)) {
@@ -92,7 +85,7 @@ function openLedger(
 function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOptions): void {
   const isMutex = freeSlots(lock) === undefined;
   const name = options.name ?? (isMutex ? 'mutex' : 'semaphore');
-  const ledger = openLedger(agent, lock, name, options);
+  const ledger = openLedger(agent, lock, options);
   const { resource } = ledger;
 
   // The library calls its own public methods: `runExclusive` calls `acquire`, and a releaser calls
@@ -120,14 +113,11 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
   const maker = lock as { _newReleaser?: (weight: number) => Releaser; _queue?: unknown[] };
   const wrapsReleasers = typeof maker._newReleaser === 'function' && maker._queue?.length === 0;
   if (wrapsReleasers) {
-    kit.intercept(
-      maker,
-      '_newReleaser',
-      (newReleaser) =>
-        function (this: unknown, weight: number): Releaser {
-          return recorded(newReleaser.call(this, weight));
-        },
-    );
+    const wrap = (newReleaser: AnyFunction): AnyFunction =>
+      function (this: unknown, weight: number): Releaser {
+        return recorded(newReleaser.call(this, weight));
+      };
+    kit.intercept(maker, '_newReleaser', wrap);
   }
 
   const noteRelease = kit.guard((weight: unknown = 1) => {
@@ -139,9 +129,9 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
       ledger.returnedByAnyone(1);
     }
   });
-  const label = `"${name}" to be unlocked`;
 
-  interceptAll(kit, lock, {
+  // These three are on the hot path, so they avoid the closure that `intercept` makes for each call.
+  const wrappers: Record<'runExclusive' | 'acquire' | 'release', Wrap> = {
     runExclusive: (runExclusive) =>
       function (this: unknown, ...args: unknown[]): unknown {
         const callback = args[0];
@@ -184,16 +174,17 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
         if (!reentry.peek()) noteRelease(args[0]);
         return Reflect.apply(release, this, args);
       },
-    waitForUnlock: (waitForUnlock) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const unlocked = waitForUnlock.apply(this, args);
-        const slots = slotsOf(args[0], args[1]);
-        if (!slots) return unlocked;
-        const wait = kit.wait({ label });
-        // This wait takes no slot. With its true weight it would seem to hold up lighter waiters.
-        wait.request(resource, { weight: 1, priority: slots.priority });
-        return wait.track(unlocked);
-      },
+  };
+  for (const [method, wrap] of Object.entries(wrappers))
+    kit.intercept(lock, method as keyof typeof wrappers, wrap);
+  intercept(kit, lock, 'waitForUnlock', (waitForUnlock, args) => {
+    const unlocked = waitForUnlock();
+    const slots = slotsOf(args[0], args[1]);
+    if (!slots) return unlocked;
+    const wait = kit.wait({ label: `"${name}" to be unlocked` });
+    // This wait takes no slot. With its true weight it would seem to hold up lighter waiters.
+    wait.request(resource, { weight: 1, priority: slots.priority });
+    return wait.track(unlocked);
   });
 
   if (isMutex || !lock.setValue) return;
@@ -201,5 +192,8 @@ function install(agent: Agent, kit: AdapterKit, lock: Lock, options: AdapterOpti
     const change = Number(value) - Number(freeSlots(lock));
     ledger.resized(Number.isNaN(change) ? Infinity : change);
   });
-  kit.intercept(lock, 'setValue', (setValue) => before(noteValue, setValue));
+  intercept(kit, lock as Required<Lock>, 'setValue', (setValue, [value]) => {
+    noteValue(value);
+    return setValue();
+  });
 }

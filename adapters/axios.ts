@@ -12,6 +12,7 @@ import { readIdsFrom } from './http/identity/aliases.js';
 import { readTimesOn } from './http/identity/times.js';
 import { checkHttpArguments, type HttpAdapterOptions } from './http/options.js';
 import { hasMethods } from './toolkit/arguments.js';
+import { patch } from './toolkit/around.js';
 import { defineAdapter } from './toolkit/define.js';
 import { Handoff } from './toolkit/handoff.js';
 
@@ -123,16 +124,11 @@ function install(agent: Agent, kit: AdapterKit, axios: AxiosContext, reporting: 
   const inherit = kit.guard((created: AxiosContext) => {
     adapt(agent, created, () => ({ channel: reporting.channel, inherited: true }));
   });
-  kit.patch(
-    axios,
-    'create',
-    (create) =>
-      function (...args) {
-        const created = create.apply(this, args);
-        inherit(created);
-        return created;
-      },
-  );
+  patch(kit, axios as Required<AxiosContext>, 'create', (create) => {
+    const created = create();
+    inherit(created);
+    return created;
+  });
 }
 
 function adapt(agent: Agent, axios: AxiosContext, begin: () => Reporting): Reporting | undefined {

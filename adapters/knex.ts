@@ -1,33 +1,8 @@
-import type { AdapterOptions, Agent, Resource } from '../src/index.js';
+import type { AdapterKit, AdapterOptions, Agent, Resource } from '../src/index.js';
 import { Dialect, type KnexClient, type TarnPool } from './sql/knex-dialect.js';
 import { isPgPool, watchPool } from './sql/pool.js';
 import { hasMethods } from './toolkit/arguments.js';
 import { defineAdapter } from './toolkit/define.js';
-
-function watchTarn(
-  agent: Agent,
-  dialect: Dialect,
-  pool: TarnPool,
-  options: AdapterOptions,
-): Resource {
-  return agent.adapt('knex pool', pool, (kit) => {
-    const released = kit.guard((connection: object) => dialect.checkouts.returned(connection));
-    pool.on('release', released);
-    const { name = 'knex', relevant } = options;
-    const resource = agent.resource({
-      name,
-      relevant,
-      kind: 'pool',
-      capacity: () => pool.max,
-      keepSites: true,
-    });
-    kit.onClose(() => {
-      pool.removeListener('release', released);
-      for (const hold of resource.holds) hold.release();
-    });
-    return resource;
-  });
-}
 
 /**
  * Watches a knex instance: its pool, its transactions and, on PostgreSQL, the locks that its queries
@@ -46,16 +21,28 @@ export const instrumentKnex = defineAdapter<{ client: unknown }>({
 });
 
 function install(agent: Agent, client: KnexClient, options: AdapterOptions): void {
+  const { name = 'knex', relevant } = options;
   const dialect = agent.adapt(
     'knex',
     Object.getPrototypeOf(client),
     (kit) => new Dialect(agent, kit, client),
   );
   if (dialect.instances.has(client.logger)) return;
+  const watchTarn = (kit: AdapterKit, pool: TarnPool): Resource => {
+    const released = kit.guard((connection: object) => dialect.checkouts.returned(connection));
+    pool.on('release', released);
+    const capacity = (): number => pool.max;
+    const resource = agent.resource({ name, relevant, kind: 'pool', capacity, keepSites: true });
+    kit.onClose(() => {
+      pool.removeListener('release', released);
+      for (const hold of resource.holds) hold.release();
+    });
+    return resource;
+  };
   // The pool is looked up each time, because destroy() and initialize() replace the pool.
   const resourceOf = ({ pool }: KnexClient): Resource | undefined =>
     pool && hasMethods(pool, 'numUsed', 'on')
-      ? watchTarn(agent, dialect, pool, options)
+      ? agent.adapt('knex pool', pool, (kit) => watchTarn(kit, pool))
       : undefined;
   dialect.instances.set(client.logger, resourceOf);
   resourceOf(client);

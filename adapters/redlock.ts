@@ -1,11 +1,13 @@
+import { promisify } from 'node:util';
 import type { AdapterKit, AnyFunction, Resource, Wait } from '../src/index.js';
+import { ignore } from '../src/util/errors.js';
 import { LockHolds } from './redlock/holds.js';
 import { type Evaluate, Probe } from './redlock/probe.js';
 import { LockWaiters } from './redlock/waiters.js';
 import { hasMethods } from './toolkit/arguments.js';
+import { intercept } from './toolkit/around.js';
 import { defineAdapter } from './toolkit/define.js';
 import { Handoff } from './toolkit/handoff.js';
-import { interceptAll } from './toolkit/verbs.js';
 
 interface Redlock {
   acquire: AnyFunction;
@@ -23,6 +25,8 @@ interface Redlock5 extends Redlock {
   clients: Set<{ eval: AnyFunction }>;
   using: AnyFunction;
 }
+
+type LockMethod = 'release' | 'unlock' | 'extend';
 
 interface Lock {
   value: unknown;
@@ -44,8 +48,6 @@ interface Scope {
   wait: Wait;
   lock?: Lock;
 }
-
-const nothing = (): void => undefined;
 
 /**
  * Tracks the locks of a Redlock, in place. Instrument it in every process that takes them.
@@ -107,32 +109,22 @@ function serversOf(redlock: Redlock4 | Redlock5): Evaluate[] {
   if (isVersion5(redlock)) {
     return [...redlock.clients].map((client) => (args) => client.eval(...args));
   }
-  return redlock.servers.map(
-    (server) => (args) =>
-      new Promise((resolve, reject) => {
-        server.eval(args, (error: unknown, rows: unknown) =>
-          error ? reject(error) : resolve(rows),
-        );
-      }),
-  );
+  return redlock.servers.map((server) => (args) => promisify(server.eval.bind(server))(args));
 }
 
 function bindCallback(kit: AdapterKit, value: unknown): unknown {
   return typeof value === 'function' ? kit.bind(value as AnyFunction) : value;
 }
 
-/** Wraps a method whose first argument is a lock. */
-function noting(
-  { kit, holds }: Tracking,
-  event: 'released' | 'extended',
-  original: AnyFunction,
-): AnyFunction {
-  const note = kit.guard((lock: unknown, ttl: unknown) => holds[event]((lock as Lock)?.value, ttl));
-  return function (this: unknown, ...args: unknown[]): unknown {
+/** Intercepts a method whose first argument is a lock. */
+function noteCalls({ kit, holds }: Tracking, redlock: Redlock, method: LockMethod): void {
+  const event = method === 'extend' ? 'extended' : 'released';
+  const note = kit.guard((lock?: Lock, ttl?: unknown) => holds[event](lock?.value, ttl));
+  intercept(kit, redlock as Redlock4, method, (original, args) => {
     note(args[0], args[1]);
     const bound = args.map((arg) => bindCallback(kit, arg));
-    return kit.outside(() => original.apply(this, bound));
-  };
+    return kit.outside(() => original(bound));
+  });
 }
 
 function acquireManually(
@@ -147,7 +139,7 @@ function acquireManually(
       holds.took(lock.value, hold, ttl);
       return lock;
     },
-    giveBack: (lock) => void release(lock).then(nothing, nothing),
+    giveBack: (lock) => void release(lock).then(ignore, ignore),
   });
 }
 
@@ -158,55 +150,43 @@ function installVersion5(redlock: Redlock5, tracking: Tracking): void {
   // The Redlock's own retry count may be endless, and releasing an expired lock never succeeds.
   const release = (lock: Lock): PromiseLike<unknown> => redlock.release(lock, { retryCount: 0 });
 
-  interceptAll(kit, redlock, {
-    acquire: (acquire) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const scope = opening.take();
-        const attempt: PromiseLike<Lock> = kit.outside(() => acquire.apply(this, args));
-        if (!scope) return acquireManually(tracking, args[0], args[1], attempt, release);
-        return waiters.watch(scope.wait, args[0], attempt).then((lock) => {
-          scope.lock = lock;
-          return lock;
-        });
-      },
-    using: (using) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const at = args[3] === undefined || args[3] === null ? 2 : 3;
-        const routine = args[at];
-        if (typeof routine !== 'function') return using.apply(this, args);
-        let scope: Scope | undefined;
-        const start = (body: AnyFunction, wait: Wait): PromiseLike<unknown> => {
-          scope = { wait };
-          args[at] = body;
-          return opening.offer(scope, using, this, args);
-        };
-        return resource.scope(routine as AnyFunction, start, {
-          granted: (hold) => scope?.lock && holds.took(scope.lock.value, hold, args[1]),
-        });
-      },
-    release: (original) => noting(tracking, 'released', original),
-    extend: (original) => noting(tracking, 'extended', original),
+  intercept(kit, redlock, 'acquire', (acquire, [keys, ttl]) => {
+    const scope = opening.take();
+    const attempt: PromiseLike<Lock> = kit.outside(acquire);
+    if (!scope) return acquireManually(tracking, keys, ttl, attempt, release);
+    return waiters.watch(scope.wait, keys, attempt).then((lock) => {
+      scope.lock = lock;
+      return lock;
+    });
   });
+  intercept(kit, redlock, 'using', (using, args) => {
+    const at = args[3] === undefined || args[3] === null ? 2 : 3;
+    if (typeof args[at] !== 'function') return using();
+    let scope: Scope | undefined;
+    const start = (body: AnyFunction, wait: Wait): PromiseLike<unknown> => {
+      scope = { wait };
+      return opening.offer(scope, () => using(args.with(at, body)));
+    };
+    return resource.scope(args[at], start, {
+      granted: (hold) => scope?.lock && holds.took(scope.lock.value, hold, args[1]),
+    });
+  });
+  for (const method of ['release', 'extend'] as const) noteCalls(tracking, redlock, method);
 }
 
 function installVersion4(redlock: Redlock4, tracking: Tracking): void {
   const { kit } = tracking;
   const release = (lock: Lock): PromiseLike<unknown> => redlock.unlock(lock);
 
-  interceptAll(kit, redlock, {
-    // `lock`, `acquire`, their `WithOptions` forms and `disposer` all come here. So does `extend`.
-    _lock: (lock) =>
-      function (this: unknown, ...args: unknown[]): unknown {
-        const [keys, value, ttl, fourth, fifth] = args;
-        if (value !== null) return lock.apply(this, args);
-        const [settings, callback] =
-          typeof fourth === 'function' && fifth === undefined ? [{}, fourth] : [fourth, fifth];
-        const attempt: Bluebird = kit.outside(() => lock.call(this, keys, null, ttl, settings));
-        const tracked = acquireManually(tracking, keys, ttl, attempt, release);
-        return kit.likeLibrary(attempt, tracked).nodeify(bindCallback(kit, callback));
-      },
-    release: (original) => noting(tracking, 'released', original),
-    unlock: (original) => noting(tracking, 'released', original),
-    extend: (original) => noting(tracking, 'extended', original),
+  // `lock`, `acquire`, their `WithOptions` forms and `disposer` all come here. So does `extend`.
+  intercept(kit, redlock, '_lock', (lock, [keys, value, ttl, fourth, fifth]) => {
+    if (value !== null) return lock();
+    const [settings, callback] =
+      typeof fourth === 'function' && fifth === undefined ? [{}, fourth] : [fourth, fifth];
+    const attempt: Bluebird = kit.outside(() => lock([keys, null, ttl, settings]));
+    const tracked = acquireManually(tracking, keys, ttl, attempt, release);
+    return kit.likeLibrary(attempt, tracked).nodeify(bindCallback(kit, callback));
   });
+  for (const method of ['release', 'unlock', 'extend'] as const)
+    noteCalls(tracking, redlock, method);
 }

@@ -8,9 +8,8 @@ import {
   realClock,
   type Task,
 } from '../../src/index.js';
-import { intercept } from '../toolkit/around.js';
+import { intercept, onCall } from '../toolkit/around.js';
 import { flushChannel } from './flush.js';
-import { offsetOf, type Reader, STREAM_OFFSET } from './kinds.js';
 import {
   ACK,
   CONSUME,
@@ -20,6 +19,7 @@ import {
   GET_OK,
   type Message,
   NACK,
+  offsetOf,
   type Properties,
   QOS,
   QUEUE_DECLARE,
@@ -28,9 +28,10 @@ import {
   type RawChannel,
   RECOVER,
   REJECT,
+  type Reader,
+  STREAM_OFFSET,
 } from './library.js';
 import type { MessageSession, Messages } from './messages.js';
-import { onCall } from './on-call.js';
 import { isProbe } from './probe.js';
 import { runConsumer } from './run-consumer.js';
 
@@ -149,7 +150,7 @@ export class ChannelTracker {
       if (method === GET || method === CONSUME || method === RECOVER) this.#unflushed = true;
       if (method === QUEUE_PURGE) this.session.queues.disorder(fields.queue || this.#lastDeclared);
       // The broker may redeliver the unacknowledged messages before it answers.
-      if (method === RECOVER) this.#requeueAll();
+      if (method === RECOVER) for (const held of this.#unacked.values()) this.#requeue(held);
       const onAnswer = (error: unknown, answer: Frame): unknown => {
         if (!error) answered(method, fields, answer);
         return reply(error, answer);
@@ -193,10 +194,8 @@ export class ChannelTracker {
     const limits: Resource[] = [];
     if (!noAck && this.#prefetch > 0) limits.push(limit(queue, this.#prefetch));
     if (!noAck && this.#channelPrefetch > 0) {
-      this.#channelLimit ??= limit(
-        `${options.name ?? 'amqp'} channel`,
-        () => this.#channelPrefetch || Infinity,
-      );
+      const name = `${options.name ?? 'amqp'} channel`;
+      this.#channelLimit ??= limit(name, () => this.#channelPrefetch || Infinity);
       limits.push(this.#channelLimit);
     }
     const reader: Reader = { filtered: given['x-stream-filter'] !== undefined };
@@ -241,14 +240,9 @@ export class ChannelTracker {
     const task = messages.received(this, consumer?.queue, message, time);
     if (consumer && !consumer.noAck) {
       const holds = consumer.limits.map((limit) => task.hold(limit, { manual: true }));
-      this.#unacked.set(message.fields.deliveryTag, {
-        task,
-        holds,
-        consumer,
-        queue: consumer.queue,
-        content: message.content,
-        time,
-      });
+      const { queue } = consumer;
+      const { fields, content } = message;
+      this.#unacked.set(fields.deliveryTag, { task, holds, consumer, queue, content, time });
     }
     return task;
   }
@@ -256,10 +250,6 @@ export class ChannelTracker {
   #removeConsumer(tag: string): void {
     for (const undo of this.#consumers.get(tag)?.undo ?? []) undo();
     this.#consumers.delete(tag);
-  }
-
-  #requeueAll(): void {
-    for (const held of this.#unacked.values()) this.#requeue(held);
   }
 
   #requeue(held: Unacked): void {

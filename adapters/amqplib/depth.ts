@@ -1,4 +1,4 @@
-import type { Kind, Reader } from './kinds.js';
+import type { Kind, Reader } from './library.js';
 import type { Depth, Probe } from './probe.js';
 
 /** A quorum queue that takes this long to answer is reported by the broker as empty and unconsumed. */

@@ -83,7 +83,7 @@ export interface RawChannel extends EventEmitter {
   close: AnyFunction;
 }
 
-export interface RawConnection extends EventEmitter {
+interface RawConnection extends EventEmitter {
   serverProperties?: { product?: string; cluster_name?: string };
   channels: ({ channel: RawChannel } | null)[];
   channelMax: number;
@@ -112,4 +112,30 @@ export function ask<T>(
     const result = start((error, value) => (error ? reject(error) : resolve(value)));
     (result as Partial<PromiseLike<T>> | undefined)?.then?.(resolve, reject);
   });
+}
+
+export const STREAM_OFFSET = 'x-stream-offset';
+
+/** What a connection has learnt of a queue's type. The broker never says it. */
+export type Kind = 'classic' | 'stream' | undefined;
+
+/** A durable queue with no stated type has its vhost's default, which may be any. */
+export function declaredKind({ arguments: given, durable, exclusive, autoDelete }: Fields): Kind {
+  const type = given?.['x-queue-type'];
+  if (type === 'classic' || type === 'stream') return type;
+  return type === undefined && (!durable || exclusive || autoDelete) ? 'classic' : undefined;
+}
+
+/** A stream sets this header on each delivery. An application may also forward it to any queue. */
+export function offsetOf({ headers }: Properties): number | undefined {
+  const offset = headers?.[STREAM_OFFSET];
+  return typeof offset === 'number' ? offset : undefined;
+}
+
+/** A consumer's position in a stream. */
+export interface Reader {
+  /** The offset of its latest delivery. */
+  offset?: number | undefined;
+  /** The broker leaves some messages out for it, so it may never get the last one. */
+  filtered: boolean;
 }

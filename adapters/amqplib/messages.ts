@@ -1,7 +1,7 @@
 import type { AdapterKit, Contents, Queue, Task } from '../../src/index.js';
 import { readTime } from '../toolkit/message-time.js';
-import { offsetOf } from './kinds.js';
 import type { Fields, Message, Properties } from './library.js';
+import { offsetOf } from './library.js';
 import type { Caller, Calls } from './rpc.js';
 import { type TimedMessage, timedMessage } from './timed.js';
 import type { Unsettled } from './unsettled.js';
@@ -96,7 +96,7 @@ export class Messages {
     this.#send(queue, content, time);
   }
 
-  /** If another consumer requeued this message, its own record remains and covers our requeue. */
+  /** A redelivery settles one requeue. If it was another consumer's, that consumer's stays unsettled in its place. */
   redelivered(queue: string): void {
     this.session.unsettled.seen(requeueOf(queue));
   }

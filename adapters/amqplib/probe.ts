@@ -1,6 +1,14 @@
 import { type AdapterKit, realClock } from '../../src/index.js';
-import { offsetOf, STREAM_OFFSET } from './kinds.js';
-import { ask, type Message, type Model, type RawChannel } from './library.js';
+import { ignore } from '../../src/util/errors.js';
+import {
+  ask,
+  type Fields,
+  type Message,
+  type Model,
+  offsetOf,
+  type RawChannel,
+  STREAM_OFFSET,
+} from './library.js';
 
 const ACCESS_REFUSED = 403;
 const NOT_FOUND = 404;
@@ -32,12 +40,6 @@ export interface Depth {
   tookMs?: number;
 }
 
-interface Declared {
-  messageCount: number;
-  consumerCount: number;
-}
-
-const nothing = (): void => undefined;
 const ownChannels = new WeakSet<RawChannel>();
 
 /** What happens on a probe's channel is not the application's work, for any agent. */
@@ -60,12 +62,7 @@ export class Probe {
 
   async depth(queue: string): Promise<Depth> {
     try {
-      const { messageCount, consumerCount, tookMs } = await this.#ifPermitted(
-        DECLARING,
-        queue,
-        () => this.#declare(queue),
-      );
-      return { pending: messageCount, consumers: consumerCount, tookMs };
+      return await this.#ifPermitted(DECLARING, queue, () => this.#declare(queue));
     } catch (error) {
       const { code } = error as { code?: number };
       if (code !== NOT_FOUND && code !== RESOURCE_LOCKED) throw error;
@@ -79,7 +76,7 @@ export class Probe {
       const most = Math.min(MAX_READERS, this.model.connection.channelMax * READERS_SHARE);
       const earlier = this.#readings.length >= most ? this.#readings.shift() : undefined;
       const reading = Promise.resolve(earlier).then(() => this.#readEnd(stream));
-      this.#readings.push(reading.then(nothing, nothing));
+      this.#readings.push(reading.then(ignore, ignore));
       return reading;
     });
   }
@@ -99,7 +96,7 @@ export class Probe {
     this.#closed = true;
     this.#last
       .then(() => ask((done) => (this.#channel ? this.#channel.close(done) : done(null, 0))))
-      .catch(nothing);
+      .catch(ignore);
   }
 
   async #ifPermitted<T>(reason: string, queue: string, question: () => Promise<T>): Promise<T> {
@@ -120,14 +117,18 @@ export class Probe {
     }
   }
 
-  #declare(queue: string): Promise<Declared & { tookMs: number }> {
-    return this.#inTurn(async () => {
+  #declare(queue: string): Promise<Depth> {
+    const declared = this.#last.then(async () => {
+      if (this.#closed) throw new Error('the connection is no longer watched');
       this.#channel ??= await this.#open();
       const channel = this.#channel;
       const askedAt = realClock.now();
-      const answer = await ask<Declared>((done) => channel.checkQueue(queue, done));
-      return { ...answer, tookMs: realClock.now() - askedAt };
+      const answer = await ask<Fields>((done) => channel.checkQueue(queue, done));
+      const tookMs = realClock.now() - askedAt;
+      return { pending: answer.messageCount, consumers: answer.consumerCount, tookMs };
     });
+    this.#last = declared.catch(ignore);
+    return declared;
   }
 
   /** Reads on a channel of its own. Closing that drops the consumer and all that it was sent. */
@@ -135,7 +136,7 @@ export class Probe {
     if (this.#closed) throw new Error('the connection is no longer watched');
     const channel = await this.#open();
     let last: number | undefined;
-    let heard: () => void = nothing;
+    let heard: () => void = ignore;
     const first = new Promise<void>((resolve) => {
       heard = resolve;
     });
@@ -153,23 +154,14 @@ export class Probe {
       await roundTrip();
       return last;
     } finally {
-      await ask((done) => channel.close(done)).catch(nothing);
+      await ask((done) => channel.close(done)).catch(ignore);
     }
-  }
-
-  #inTurn<T>(question: () => Promise<T>): Promise<T> {
-    const answer = this.#last.then(() => {
-      if (this.#closed) throw new Error('the connection is no longer watched');
-      return question();
-    });
-    this.#last = answer.catch(nothing);
-    return answer;
   }
 
   async #open(): Promise<RawChannel> {
     const channel = await ask<RawChannel>((done) => this.model.createChannel(undefined, done));
     ownChannels.add(channel);
-    return channel.on('error', nothing).on('close', () => {
+    return channel.on('error', ignore).on('close', () => {
       if (this.#channel === channel) this.#channel = undefined;
     });
   }

@@ -1,4 +1,5 @@
 import { type Channel, type Queue, type QueueCounts, realClock } from '../../src/index.js';
+import { getOrCreate } from '../../src/util/collections.js';
 import { Unread } from './depth.js';
 import { isOrdered, type Order } from './order.js';
 import type { Depth } from './probe.js';
@@ -20,18 +21,14 @@ export class SharedQueues {
     { order, receipts: own }: { order: Order; receipts: Receipts },
     counter: Counter,
   ): { queue: Queue; receipts: Receipts; leave(): void } {
-    const known = this.#byKey.get(options.key);
-    const counters = known?.counters ?? new Map<Counter, Order>();
-    const receipts = known?.receipts ?? own;
-    known?.receipts.absorb(own);
-    const queue =
-      known?.queue ??
-      channel.queue({
-        ...options,
-        count: () => countAll(counters, receipts),
-        ordered: () => isOrdered([...counters.values()]),
-      });
-    this.#byKey.set(options.key, { queue, receipts, counters: counters.set(counter, order) });
+    this.#byKey.get(options.key)?.receipts.absorb(own);
+    const { queue, receipts, counters } = getOrCreate(this.#byKey, options.key, () => {
+      const counters = new Map<Counter, Order>();
+      const count = (): Promise<QueueCounts> => countAll(counters, own);
+      const ordered = (): boolean => isOrdered([...counters.values()]);
+      return { queue: channel.queue({ ...options, count, ordered }), receipts: own, counters };
+    });
+    counters.set(counter, order);
     const leave = (): void => {
       if (!counters.delete(counter)) return;
       // What this connection had on its way may be lost, or be overtaken by another's.

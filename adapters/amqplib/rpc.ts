@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import {
   type AdapterKit,
   type Channel,
@@ -7,6 +7,7 @@ import {
   type SharedLock,
   type Wait,
 } from '../../src/index.js';
+import { trim } from '../../src/util/collections.js';
 import { LockPoller } from '../toolkit/lock-poller.js';
 import { DIRECT_REPLY, type Fields, type Message, type Properties } from './library.js';
 import type { Depth, Probe } from './probe.js';
@@ -54,7 +55,7 @@ function keyOf(session: Caller, route: Fields, properties: Properties): () => st
     if (broker === undefined) return undefined;
     const back = replyTo.startsWith(DIRECT_REPLY) ? DIRECT_REPLY : replyTo;
     const parts = JSON.stringify([broker, exchange, routingKey, back, correlationId]);
-    return `amqp:${createHash('sha256').update(parts).digest('base64url')}`;
+    return `amqp:${hash('sha256', parts, 'base64url')}`;
   };
 }
 
@@ -146,9 +147,7 @@ export class Calls {
     if (!replyTo) return undefined;
     const request = { key: keyOf(session, fields, properties), answered: false };
     this.#requests.set(idOf(replyTo, correlationId), request);
-    if (this.#requests.size > MAX_CALLS) {
-      this.#requests.delete(this.#requests.keys().next().value as string);
-    }
+    trim(this.#requests, MAX_CALLS);
     return request;
   }
 

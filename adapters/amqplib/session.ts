@@ -8,13 +8,12 @@ import {
   type QueueCounts,
   realClock,
 } from '../../src/index.js';
-import { intercept } from '../toolkit/around.js';
+import { intercept, onCall } from '../toolkit/around.js';
 import { OpenProbes } from '../toolkit/open-probes.js';
 import { ChannelTracker } from './channel.js';
 import { depthOf } from './depth.js';
 import type { Model, RawChannel } from './library.js';
 import { Messages } from './messages.js';
-import { onCall } from './on-call.js';
 import { type Depth, Probe } from './probe.js';
 import type { SharedQueues } from './queues.js';
 import type { Calls } from './rpc.js';
@@ -102,11 +101,6 @@ export class Session {
     else realClock.after(SETTLE_MS, () => this.#outbox.close());
   }
 
-  /** A connection that still works is watched until its last publishes are through. */
-  retireIfLost(): void {
-    if (this.shared.lost.has(this)) this.retire();
-  }
-
   #listen(): void {
     const { kit, model } = this;
     const { connection } = model;
@@ -120,7 +114,8 @@ export class Session {
       track(args[0] as RawChannel);
       return number;
     });
-    onCall(kit, model, 'close', () => this.retireIfLost());
+    // A connection that still works is watched until its last publishes are through.
+    onCall(kit, model, 'close', () => this.shared.lost.has(this) && this.retire());
     const listeners = {
       blocked: (): void => {
         this.#trouble = 'the broker has blocked the connection';

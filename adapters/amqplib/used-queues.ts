@@ -1,7 +1,6 @@
 import type { Channel, Queue, Resource } from '../../src/index.js';
 import type { Known } from './depth.js';
-import { declaredKind, type Reader } from './kinds.js';
-import { DIRECT_REPLY, type Fields } from './library.js';
+import { DIRECT_REPLY, declaredKind, type Fields, type Reader } from './library.js';
 import { Order } from './order.js';
 import type { Depth } from './probe.js';
 import type { SharedQueues } from './queues.js';

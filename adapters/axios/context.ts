@@ -17,7 +17,7 @@ export interface Interceptor {
   synchronous?: boolean;
 }
 
-export interface InterceptorManager {
+interface InterceptorManager {
   /** axios calls this at the start of each request to build its chain. */
   forEach(visit: (interceptor: Interceptor) => void): void;
 }

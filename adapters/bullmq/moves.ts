@@ -32,9 +32,7 @@ export function trackMoves(kit: AdapterKit, queues: Queues, prototype: Job): voi
     if (typeof prototype[method] !== 'function') continue;
     const { may, did }: Move = MOVES[method];
     patch(kit, prototype, method, (move, args, self) => {
-      const uses = [...(queues.byName.get(self?.queue?.qualifiedName) ?? [])];
-      const own = uses.find(({ owner }) => owner === self.queue);
-      const use = own ?? uses[0];
+      const { own, use } = queues.useFor(self);
       if (!use || may?.(self, args[0]) === false) return move();
       const moving = Promise.resolve(move());
       const settle = resendJob(use, self);

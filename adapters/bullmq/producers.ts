@@ -1,4 +1,6 @@
 import type { AdapterKit, AnyFunction, Channel } from '../../src/index.js';
+import { getOrCreate } from '../../src/util/collections.js';
+import { attempt } from '../../src/util/errors.js';
 import { intercept } from '../toolkit/around.js';
 import type { Producer, Queue, Target } from './library.js';
 import { type Outgoing, sendJobs } from './messages.js';
@@ -43,12 +45,8 @@ function trackAdding<K extends string>(
   intercept(kit, producer, method, (add, args) => {
     const adding = add();
     if (typeof adding?.then !== 'function') return adding;
-    let destinations: Outgoing[] = [];
-    try {
-      destinations = destinationsOf(...args);
-    } catch {
-      // The arguments are malformed, and the library will report that itself.
-    }
+    // If the arguments are malformed, the library will report that itself.
+    const destinations = attempt(() => destinationsOf(...args)) ?? [];
     const label = (): string => `${method} to ${destinations[0]?.use.name ?? 'a queue'}`;
     return sendJobs(channel, label, destinations, adding);
   });
@@ -80,8 +78,7 @@ export function installFlowProducer(
     return nodes.flatMap(({ queueName, prefix, name: jobName, data, opts, children }: FlowJob) => {
       if (typeof queueName !== 'string' || queueName === '') return [];
       const name = `${prefix || (flows.opts.prefix ?? 'bull')}:${queueName}`;
-      const own = uses.get(name) ?? use(name);
-      uses.set(name, own);
+      const own = getOrCreate(uses, name, () => use(name));
       return [{ use: own, data, name: jobName, opts }, ...destinationsOf(children)];
     });
   };

@@ -6,7 +6,15 @@ import {
   type Resource,
   realClock,
 } from '../../src/index.js';
-import { backendOf, type Client, type Connected, nameOf, type TimeOf } from './library.js';
+import { getOrCreate } from '../../src/util/collections.js';
+import {
+  backendOf,
+  type Client,
+  type Connected,
+  type Job,
+  nameOf,
+  type TimeOf,
+} from './library.js';
 import { countJobs, identify, listJobs, queueKey } from './redis.js';
 
 const RETRY_MS = 100;
@@ -52,6 +60,13 @@ export class Queues {
     readonly kit: AdapterKit,
     readonly channel: Channel,
   ) {}
+
+  /** `own` is the use by the object that made `job`. `use` falls back on any of the same name. */
+  useFor(job: Job): { own: QueueUse | undefined; use: QueueUse | undefined } {
+    const uses = [...(this.byName.get(job?.queue?.qualifiedName) ?? [])];
+    const own = uses.find(({ owner }) => owner === job.queue);
+    return { own, use: own ?? uses[0] };
+  }
 }
 
 /**
@@ -83,7 +98,7 @@ export class QueueUse {
       temporary: true,
       count: () => Promise.reject(new Error(this.#reason)),
     });
-    queues.byName.set(qualifiedName, (queues.byName.get(qualifiedName) ?? new Set()).add(this));
+    getOrCreate(queues.byName, qualifiedName, () => new Set()).add(this);
     void queues.kit.control(() => this.#connect());
   }
 

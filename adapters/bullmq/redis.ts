@@ -1,8 +1,17 @@
-import { createHash, randomUUID } from 'node:crypto';
+import { hash, randomUUID } from 'node:crypto';
 import { type QueueCounts, type QueueListing, realClock } from '../../src/index.js';
+import { getOrCreate } from '../../src/util/collections.js';
 import { OpenProbes } from '../toolkit/open-probes.js';
 import { type Client, nameOf } from './library.js';
-import { COUNT, COUNTED, IDENTIFY, LIST, OBSTACLES, type Obstacle } from './scripts.js';
+import {
+  COUNT,
+  COUNTED,
+  IDENTIFY,
+  LIST,
+  type Listed,
+  OBSTACLES,
+  type Obstacle,
+} from './scripts.js';
 
 const OVERDUE_MS = 1000;
 const IDS_PER_SCRIPT = 200;
@@ -11,7 +20,7 @@ const openProbes = new WeakMap<Client, OpenProbes>();
 const anonymous = new WeakMap<Client, string>();
 
 export function sha1(text: string): string {
-  return createHash('sha1').update(text).digest('hex');
+  return hash('sha1', text);
 }
 
 /** `server` is what `identify` gave. The digest keeps a long name within the size of a key. */
@@ -31,8 +40,7 @@ export function deliveryId(id: string | undefined, timestamp: number, attempt: n
 
 async function ask<T>(client: Client, send: () => Promise<unknown>): Promise<T> {
   if (client.status !== 'ready') throw new Error('Redis is not connected');
-  const open = openProbes.get(client) ?? new OpenProbes(OVERDUE_MS);
-  openProbes.set(client, open);
+  const open = getOrCreate(openProbes, client, () => new OpenProbes(OVERDUE_MS));
   if (open.overdue) throw new Error('Redis does not answer');
   return (await open.track(send)) as T;
 }
@@ -53,8 +61,7 @@ function databaseOf(client: Client): number {
 /** Names the server and database of a queue. A server that gives no id gets a random one. */
 export async function identify(client: Client, queue: string): Promise<string> {
   const id = await run<string>(client, IDENTIFY, queue);
-  if (!id && !anonymous.has(client)) anonymous.set(client, randomUUID());
-  return `${id || anonymous.get(client)}/${databaseOf(client)}`;
+  return `${id || getOrCreate(anonymous, client, randomUUID)}/${databaseOf(client)}`;
 }
 
 export async function countJobs(client: Client, queue: string): Promise<QueueCounts> {
@@ -68,11 +75,7 @@ export async function countJobs(client: Client, queue: string): Promise<QueueCou
 
 export async function listJobs(client: Client, queue: string): Promise<QueueListing> {
   const [jobs, workersOf] = await Promise.all([
-    run<[id: string, timestamp: string, attempt: number, data: string][] | string>(
-      client,
-      LIST,
-      queue,
-    ),
+    run<Listed>(client, LIST, queue),
     listWorkers(client),
   ]);
   if (typeof jobs === 'string') throw new Error(jobs);

@@ -32,6 +32,8 @@ if redis.call("hexists", base .. "meta", "paused") == 1 then waiting, paused = 0
 return { waiting, paused, redis.call("zcard", base .. "prioritized"), delayed,
   redis.call("llen", base .. "active"), redis.call("zcard", base .. "waiting-children") }`;
 
+export type Listed = [id: string, timestamp: string, attempt: number, data: string][] | string;
+
 /**
  * Gives each unfinished job's id, timestamp, current or next attempt, and data, or else a string that
  * says why it cannot. The script blocks Redis while it runs, so its work is limited.

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import { type AdapterKit, type Hold, realClock } from '../../src/index.js';
 
 interface Held {
@@ -32,7 +32,7 @@ export class LockHolds {
     }
     let own: string | undefined;
     hold.claim((key) => {
-      own ??= holderKey(createHash('sha1').update(String(value)).digest('hex'));
+      own ??= holderKey(hash('sha1', String(value)));
       return key === own;
     });
     this.#byValue.set(value, { hold, until: -Infinity });

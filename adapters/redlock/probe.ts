@@ -21,7 +21,7 @@ type Row = [keyIndex: number, digest: string, ttl: number];
 /** Sends EVAL with these arguments to one of the Redlock's servers. */
 export type Evaluate = (args: (string | number)[]) => PromiseLike<unknown>;
 
-export interface Blockers {
+interface Blockers {
   heldBy: string[];
   /** The requested keys that those holders have. */
   keys: string[];

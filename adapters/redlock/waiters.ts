@@ -1,4 +1,5 @@
 import type { AdapterKit, Wait } from '../../src/index.js';
+import { getOrCreate } from '../../src/util/collections.js';
 import { LockPoller } from '../toolkit/lock-poller.js';
 import type { Probe } from './probe.js';
 
@@ -21,35 +22,30 @@ export class LockWaiters {
   watch<T>(wait: Wait, keys: unknown, attempt: PromiseLike<T>): Promise<T> {
     let poller: LockPoller<Wait> | undefined;
     this.kit.guard(() => {
-      poller = this.#pollerFor([keys].flat().map(String));
+      const names = [keys].flat().map(String);
+      const id = JSON.stringify(names);
+      poller = getOrCreate(this.#pollers, id, () => this.#newPoller(id, names));
       poller.add(wait);
     })();
     return Promise.resolve(attempt).finally(() => poller?.delete(wait));
   }
 
-  #pollerFor(keys: string[]): LockPoller<Wait> {
-    const id = JSON.stringify(keys);
-    const poller: LockPoller<Wait> =
-      this.#pollers.get(id) ??
-      new LockPoller<Wait>(this.kit, {
-        firstLookMs: 50,
-        pauseMs: [250, 250],
-        read: async () => {
-          const { keys: taken, heldBy, expiresInMs } = await this.probe.blockers(keys);
-          const lock = {
-            name: taken.join(', ') || 'lock',
-            kind: 'lock',
-            note: expiry(expiresInMs),
-          };
-          return (wait) => wait.blockOn({ ...lock, heldBy, verify: poller.verify });
-        },
-        unblock: (wait) => wait.link(undefined),
-        // A broken wait has ended, though the library goes on trying.
-        hasEnded: (wait) => wait.ended,
-        onIdle: () => this.#pollers.delete(id),
-        warning: 'the redlock adapter could not follow a wait.',
-      });
-    this.#pollers.set(id, poller);
+  #newPoller(id: string, keys: string[]): LockPoller<Wait> {
+    const poller: LockPoller<Wait> = new LockPoller<Wait>(this.kit, {
+      firstLookMs: 50,
+      pauseMs: [250, 250],
+      read: async () => {
+        const { keys: taken, heldBy, expiresInMs } = await this.probe.blockers(keys);
+        const name = taken.join(', ') || 'lock';
+        const note = expiry(expiresInMs);
+        return (wait) => wait.blockOn({ name, kind: 'lock', note, heldBy, verify: poller.verify });
+      },
+      unblock: (wait) => wait.link(undefined),
+      // A broken wait has ended, though the library goes on trying.
+      hasEnded: (wait) => wait.ended,
+      onIdle: () => this.#pollers.delete(id),
+      warning: 'the redlock adapter could not follow a wait.',
+    });
     return poller;
   }
 }

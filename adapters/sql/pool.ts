@@ -35,6 +35,16 @@ export function isPgPool(value: unknown): value is PgPool {
   );
 }
 
+/** Calls `start`. If that throws, nothing else would end the wait. */
+export function endOnThrow<T>(wait: Wait, start: () => T): T {
+  try {
+    return start();
+  } catch (error) {
+    wait.end();
+    throw error;
+  }
+}
+
 class PoolTracker {
   readonly #resource: Resource;
   readonly #checkouts: Checkouts;
@@ -56,24 +66,20 @@ class PoolTracker {
       pool.off('release', released);
       for (const hold of this.#resource.holds) hold.release();
     });
-  }
-
-  connect(callback: Callback | undefined, connect: (callback?: Callback) => unknown): unknown {
-    if (typeof callback === 'function') return this.#connectThen(callback, connect);
-    return this.#resource.acquire(() => connect(callback) as Promise<Client>, {
-      granted: (client, hold) => this.#took(client, hold),
-      giveBack: (client) => client.release?.(),
+    intercept(kit, pool, 'connect', (connect, [callback]) => {
+      if (typeof callback === 'function') return this.#connectThen(callback, connect);
+      return this.#resource.acquire(() => connect([callback]) as Promise<Client>, {
+        granted: (client, hold) => this.#took(client, hold),
+        giveBack: (client) => client.release?.(),
+      });
     });
+    intercept(kit, pool, 'query', (query, args) => this.#query(args, query));
   }
 
-  query(args: unknown[], query: (args: unknown[]) => unknown): unknown {
+  #query(args: unknown[], query: (args: unknown[]) => unknown): unknown {
     const [config] = args;
-    if (
-      !config ||
-      typeof config === 'function' ||
-      drivers.some((driver) => driver.isStream(config))
-    )
-      return query(args);
+    const isStream = drivers.some((driver) => driver.isStream(config));
+    if (!config || typeof config === 'function' || isStream) return query(args);
     const at = typeof args[1] === 'function' ? 1 : 2;
     const callback =
       typeof args[at] === 'function' ? this.kit.bind(args[at] as Callback) : undefined;
@@ -84,16 +90,13 @@ class PoolTracker {
       return callback?.(...results);
     };
     const send = (): unknown => query(callback ? args.with(at, done) : args);
-    try {
+    return endOnThrow(wait, () => {
       const result = this.#queryWait.offer(wait, () => wait.enter(send));
       return callback ? result : wait.track(result as Promise<unknown>);
-    } catch (error) {
-      wait.end();
-      throw error;
-    }
+    });
   }
 
-  #connectThen(callback: Callback, connect: (callback: Callback) => unknown): unknown {
+  #connectThen(callback: Callback, connect: (args: [Callback]) => unknown): unknown {
     const operation = this.#queryWait.take();
     const wait = operation ?? this.kit.wait({ label: 'connection', callback: true });
     // The pool calls back in the context of whoever released the client.
@@ -105,19 +108,15 @@ class PoolTracker {
       state = 'broken';
       realClock.defer(() => deliver(error, undefined, () => undefined));
     });
-    try {
-      return connect((error, ...rest) => {
-        const client = rest[0] as Client | undefined;
-        if (state === 'broken') return client?.release?.();
-        state = 'answered';
-        if (client) this.#took(client, operation ? wait.occupy() : wait.grant());
-        if (!operation) wait.end();
-        return deliver(error, ...rest);
-      });
-    } catch (error) {
-      wait.end();
-      throw error;
-    }
+    const answer: Callback = (error, ...rest) => {
+      const client = rest[0] as Client | undefined;
+      if (state === 'broken') return client?.release?.();
+      state = 'answered';
+      if (client) this.#took(client, operation ? wait.occupy() : wait.grant());
+      if (!operation) wait.end();
+      return deliver(error, ...rest);
+    };
+    return endOnThrow(wait, () => connect([answer]));
   }
 
   #took(client: Client, hold: Hold): Client {
@@ -126,11 +125,5 @@ class PoolTracker {
 }
 
 export function watchPool(agent: Agent, pool: PgPool, options: AdapterOptions): void {
-  agent.adapt('pg', pool, (kit) => {
-    const tracker = new PoolTracker(agent, kit, pool, options);
-    intercept(kit, pool, 'connect', (connect, [callback]) =>
-      tracker.connect(callback, (passed) => connect([passed])),
-    );
-    intercept(kit, pool, 'query', (query, args) => tracker.query(args, query));
-  });
+  agent.adapt('pg', pool, (kit) => void new PoolTracker(agent, kit, pool, options));
 }

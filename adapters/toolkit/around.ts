@@ -1,7 +1,7 @@
 import type { AdapterKit, AnyFunction } from '../../src/index.js';
 
 /** `call` runs the original method on `self`, with `args` unless it is given others. */
-type Around<T, F extends AnyFunction> = (
+export type Around<T, F extends AnyFunction> = (
   call: (args?: unknown[]) => ReturnType<F>,
   args: Parameters<F>,
   self: T,
@@ -25,3 +25,18 @@ function wrapWith(how: 'patch' | 'intercept') {
 /** Short forms of `kit.patch` and `kit.intercept`, for a wrapper that passes `this` on. */
 export const patch = wrapWith('patch');
 export const intercept = wrapWith('intercept');
+
+/** Tells `note` of each call that the library has accepted. */
+export function onCall<K extends string>(
+  kit: AdapterKit,
+  target: Record<K, AnyFunction>,
+  method: K,
+  note: AnyFunction,
+): void {
+  const guarded = kit.guard(note);
+  intercept(kit, target, method, (original, args) => {
+    const result = original();
+    guarded(...args);
+    return result;
+  });
+}

@@ -1,6 +1,7 @@
 import { types } from 'node:util';
 import { promiseHooks } from 'node:v8';
 import type { AnyFunction, Task } from '../../src/index.js';
+import { ignore } from '../../src/util/errors.js';
 
 /** A promise that was made while a handler was on the stack. */
 interface Fresh {
@@ -51,8 +52,6 @@ function unwatch(): void {
   stopHooks?.();
   fresh.clear();
 }
-
-function ignore(): void {}
 
 /** Marks `replacement` as handled if one of the original's `children` turns out to be a reaction. */
 function mirrorHandling(replacement: Promise<unknown>, children: Fresh[]): void {

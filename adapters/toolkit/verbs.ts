@@ -6,6 +6,8 @@ import type {
   Hold,
   Resource,
 } from '../../src/index.js';
+import { ignore } from '../../src/util/errors.js';
+import { type Around, intercept } from './around.js';
 import { Handoff } from './handoff.js';
 
 /** What the verbs of one lock or pool share. */
@@ -21,7 +23,7 @@ interface Tracking {
 }
 
 /** Says what one of a library's methods does, by making the wrapper that records it. */
-type Verb = (original: AnyFunction, tracking: Tracking, method: string) => AnyFunction;
+type Verb = (tracking: Tracking, method: string) => Around<object, AnyFunction>;
 
 /** Describes a lock or pool that is one resource. */
 export interface Mirror<Target> {
@@ -41,30 +43,18 @@ export function mirror<Target extends object>(
   agent: Agent,
   kit: AdapterKit,
   target: Target,
-  { name, relevant }: AdapterOptions,
+  options: AdapterOptions,
   { resource: { capacity: read, inUse, ...rest }, methods }: Mirror<Target>,
 ): void {
+  const { name = rest.kind, relevant } = options;
   const size = (): number => read(target);
   const watched = inUse && watchResizes(size, () => inUse(target));
   const capacity = watched ? (): number => watched(resource) : size;
-  const resource: Resource = agent.resource({
-    ...rest,
-    name: name ?? rest.kind,
-    capacity,
-    relevant,
-  });
-  const tracking: Tracking = {
-    kit,
-    target,
-    resource,
-    capacity,
-    loans: new Map(),
-    inner: new Handoff(),
-  };
+  const resource: Resource = agent.resource({ ...rest, name, capacity, relevant });
+  const inner = new Handoff<string>();
+  const tracking: Tracking = { kit, target, resource, capacity, loans: new Map(), inner };
   for (const [method, verb] of Object.entries(methods) as [string, Verb][]) {
-    kit.intercept(target as Record<string, AnyFunction>, method, (fn) =>
-      verb(fn, tracking, method),
-    );
+    intercept(kit, target as Record<string, AnyFunction>, method, verb(tracking, method));
   }
 }
 
@@ -83,24 +73,6 @@ export function watchResizes(
   };
 }
 
-/** Calls `kit.intercept` for each method in `wrappers`. */
-export function interceptAll(
-  kit: AdapterKit,
-  target: object,
-  wrappers: Record<string, (original: AnyFunction) => AnyFunction>,
-): void {
-  for (const [method, wrap] of Object.entries(wrappers))
-    kit.intercept(target as typeof wrappers, method, wrap);
-}
-
-/** Wraps `original` so that `note` sees the arguments first. */
-export function before(note: AnyFunction, original: AnyFunction): AnyFunction {
-  return function (this: unknown, ...args: unknown[]): unknown {
-    note(...args);
-    return original.apply(this, args);
-  };
-}
-
 /** Ends the loan of `item`, and begins a new one if there is a `hold`. */
 function setLoan({ loans }: Tracking, item: unknown, hold?: Hold): unknown {
   loans.get(item)?.release();
@@ -114,17 +86,17 @@ function setLoan({ loans }: Tracking, item: unknown, hold?: Hold): unknown {
  * `lends` method that it calls, before any of the application's code, for the callback's item.
  */
 export function scope({ callback, via }: { callback: number; via?: string }): Verb {
-  return (original, tracking) => {
+  return (tracking) => {
     const { kit, resource, inner } = tracking;
-    // A callback that a resize has started leaves no waiter, for whom the capacity would be read.
+    // The agent reads the capacity only for a waiter. A resize may leave none, so it is read at each grant too.
     const noticeResize = { granted: tracking.capacity };
-    return function (this: unknown, ...args: unknown[]): unknown {
+    return (call, args) => {
       const fn = args[callback] as AnyFunction;
-      if (typeof fn !== 'function') return original.apply(this, args);
+      if (typeof fn !== 'function') return call();
       if (!via) {
         // Each callback starts the next, so the library's listeners would inherit another caller's task.
         const start = (body: AnyFunction): PromiseLike<unknown> =>
-          kit.outside(() => original.apply(this, args.with(callback, body)));
+          kit.outside(() => call(args.with(callback, body)));
         return resource.scope(fn, start, noticeResize);
       }
       let granted = false;
@@ -134,7 +106,7 @@ export function scope({ callback, via }: { callback: number; via?: string }): Ve
           // A broken wait skips the callback, and the pool takes its item back only after a promise.
           return granted ? result : Promise.resolve();
         }
-        return inner.offer(via, original, this, args.with(callback, borrower));
+        return inner.offer(via, () => call(args.with(callback, borrower)));
       };
       return resource.scope(fn, borrow, {
         granted(hold, [item]) {
@@ -148,18 +120,16 @@ export function scope({ callback, via }: { callback: number; via?: string }): Ve
 
 /** The method resolves with an item. If its wait was broken, the item goes to the method `giveBack`. */
 export function lends({ giveBack }: { giveBack: string }): Verb {
-  return (original, tracking, method) => {
+  return (tracking, method) => {
     const { kit, target, resource, inner } = tracking;
     const options = {
       granted: (item: unknown, hold: Hold) => setLoan(tracking, item, hold),
       giveBack: (item: unknown) =>
-        Reflect.get(target, giveBack)
-          .call(target, item)
-          ?.catch?.(() => {}),
+        Reflect.get(target, giveBack).call(target, item)?.catch?.(ignore),
     };
-    return function (this: unknown, ...args: unknown[]): unknown {
+    return (call) => {
       // A pool makes a new item for its first waiter, which need not be this caller.
-      const start = (): PromiseLike<unknown> => kit.outside(() => original.apply(this, args));
+      const start = (): PromiseLike<unknown> => kit.outside(call);
       return inner.take() === method ? start() : resource.acquire(start, options);
     };
   };
@@ -167,14 +137,16 @@ export function lends({ giveBack }: { giveBack: string }): Verb {
 
 /** The method takes back the item that is its argument at index `item`. */
 export function returns(item: number): Verb {
-  return (original, tracking) =>
-    function (this: unknown, ...args: unknown[]): unknown {
-      setLoan(tracking, args[item]);
-      return tracking.kit.outside(() => original.apply(this, args));
-    };
+  return (tracking) => (call, args) => {
+    setLoan(tracking, args[item]);
+    return tracking.kit.outside(call);
+  };
 }
 
 /** The method drops every waiter. That is recorded first, because a listener may add a new one. */
 export function clears(): Verb {
-  return (original, { resource }) => before(() => resource.clearWaits(), original);
+  return (tracking) => (call) => {
+    tracking.resource.clearWaits();
+    return call();
+  };
 }

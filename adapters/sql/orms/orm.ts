@@ -1,6 +1,6 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction } from '../../../src/index.js';
 import { intercept } from '../../toolkit/around.js';
-import { isPgPool, type PgPool, watchPool } from '../pool.js';
+import { endOnThrow, isPgPool, type PgPool, watchPool } from '../pool.js';
 
 /** Instruments the target that an ORM's module has recognised. */
 export type Install = (agent: Agent, kit: AdapterKit, options: AdapterOptions) => void;
@@ -14,22 +14,14 @@ export function scopeCallbacks<K extends string>(
   intercept(kit, owner, method, (original, args) => {
     const at = args.findIndex((arg) => typeof arg === 'function');
     if (at < 0) return original();
-    return kit.scope('transaction', args[at] as AnyFunction, (body) => {
-      args[at] = body;
-      return original();
-    });
+    return kit.scope('transaction', args[at], (body) => original(args.with(at, body)));
   });
 }
 
 /** Tracks a step where the ORM wraps a callback in a promise, which would hide who awaits it. */
 export function bridge<T>(kit: AdapterKit, label: string, start: () => Promise<T>): Promise<T> {
   const wait = kit.wait({ label, awaitsNested: true });
-  try {
-    return wait.track(wait.enter(start));
-  } catch (error) {
-    wait.end();
-    throw error;
-  }
+  return endOnThrow(wait, () => wait.track(wait.enter(start)));
 }
 
 export function isPool(value: unknown): value is PgPool {

@@ -65,8 +65,8 @@ export function prisma(target: object): Install | undefined {
     agent.adapt('prisma', original, (kit) => {
       const watch = poolWatcher(agent, kit, options);
       watch(adapter.externalPool);
-      kit.patch(adapter, 'connect', (connect) => async () => {
-        const connected = await connect.call(adapter);
+      patch(kit, adapter, 'connect', async (connect) => {
+        const connected = await connect([]);
         watch(connected.underlyingDriver?.());
         return connected;
       });

@@ -1,6 +1,6 @@
 import type { AdapterKit, AdapterOptions, Agent, AnyFunction, Hold } from '../../../src/index.js';
 import { hasMethods } from '../../toolkit/arguments.js';
-import { patch } from '../../toolkit/around.js';
+import { intercept, patch } from '../../toolkit/around.js';
 import { Checkouts } from '../checkouts.js';
 import { drivers } from '../drivers/index.js';
 import { bridge, type Install, scopeCallbacks } from './orm.js';
@@ -35,17 +35,13 @@ function watchPool(
   const resource = agent.resource({ ...options, kind: 'pool', capacity, keepSites: true });
   const checkouts = new Checkouts(agent, kit);
   const took = kit.guard((connection: object, hold: Hold) => checkouts.took(connection, hold));
-  kit.intercept(
-    pool,
-    'acquire',
-    (acquire) => () =>
-      resource.acquire(() => acquire.call(pool), {
-        granted: (connection, hold) => {
-          took(connection, hold);
-          return connection;
-        },
-        giveBack: (connection) => void pool.release(connection),
-      }),
+  const granted = (connection: object, hold: Hold): object => {
+    took(connection, hold);
+    return connection;
+  };
+  const giveBack = (connection: object): void => void pool.release(connection);
+  intercept(kit, pool, 'acquire', (acquire) =>
+    resource.acquire(() => acquire(), { granted, giveBack }),
   );
   for (const method of ['release', 'destroy'] as const) {
     kit.intercept(pool, method, (letGo) => (connection) => {

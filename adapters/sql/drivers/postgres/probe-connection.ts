@@ -1,9 +1,9 @@
 import { realClock } from '../../../../src/index.js';
+import { ignore } from '../../../../src/util/errors.js';
 import type { PgClient } from './client.js';
 
 const TIMEOUT_MS = 2000;
 const IDLE_MS = 2000;
-const ignore = (): void => undefined;
 
 /** The settings that a pool makes its clients from. */
 export interface ClientConfig {
