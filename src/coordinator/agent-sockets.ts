@@ -13,6 +13,7 @@ import {
 import { decode, toCoordinator } from '../protocol/schemas.js';
 import { CLOSE, HEARTBEAT_MS, refuse, sendMessage } from '../transport/websocket.js';
 import type { Cancel } from '../util/clock.js';
+import { every } from '../util/clock.js';
 import { messageOf } from '../util/errors.js';
 import type { TokenBucket } from '../util/token-bucket.js';
 import { guarded, guardedClock, type Log } from './log.js';
@@ -45,24 +46,19 @@ export class AgentSockets {
   readonly #server = new WebSocketServer({ noServer: true, maxPayload: LIMITS.messageBytes });
   readonly #peers = new Set<Peer>();
   readonly #joined = new Map<string, Peer>();
-  #cancelHeartbeat: Cancel;
+  readonly #cancelHeartbeat: Cancel;
 
   constructor(
     private readonly initiator: Initiator,
     private readonly log: Log,
   ) {
-    this.#cancelHeartbeat = this.#beat();
+    this.#cancelHeartbeat = every(guardedClock(log), HEARTBEAT_MS, () => this.#beat());
   }
 
   accept(request: IncomingMessage, stream: Duplex, head: Buffer): void {
     this.#server.handleUpgrade(request, stream, head, (socket) => {
-      const peer: Peer = {
-        socket,
-        service: '',
-        missedHeartbeats: 0,
-        allowance: messageAllowance(),
-        invited: 0,
-      };
+      const allowance = messageAllowance();
+      const peer: Peer = { socket, service: '', missedHeartbeats: 0, allowance, invited: 0 };
       this.#peers.add(peer);
       this.#limitUntilHello(peer, stream);
       socket.on('message', (data) => guarded(this.log, () => this.#receive(peer, String(data))));
@@ -106,18 +102,15 @@ export class AgentSockets {
     this.#server.close();
   }
 
-  #beat(): Cancel {
-    return guardedClock(this.log).after(HEARTBEAT_MS, () => {
-      this.#cancelHeartbeat = this.#beat();
-      for (const peer of this.#peers) {
-        const limit = peer.instance === undefined ? HELLO_HEARTBEATS_MAX : MISSED_HEARTBEATS_MAX;
-        if (++peer.missedHeartbeats <= limit) peer.socket.ping();
-        else {
-          this.#leave(peer, 'silent');
-          peer.socket.terminate();
-        }
+  #beat(): void {
+    for (const peer of this.#peers) {
+      const limit = peer.instance === undefined ? HELLO_HEARTBEATS_MAX : MISSED_HEARTBEATS_MAX;
+      if (++peer.missedHeartbeats <= limit) peer.socket.ping();
+      else {
+        this.#leave(peer, 'silent');
+        peer.socket.terminate();
       }
-    });
+    }
   }
 
   /** Counts bytes as they arrive, so that a stranger's large message is never held whole. */

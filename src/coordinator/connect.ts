@@ -23,6 +23,7 @@ import { checkToken } from '../transport/token.js';
 import { endpointOf, HEARTBEAT_MS, refuse, sendMessage } from '../transport/websocket.js';
 import { Arguments } from '../util/arguments.js';
 import type { Cancel } from '../util/clock.js';
+import { every } from '../util/clock.js';
 import { messageOf } from '../util/errors.js';
 import type {
   Connection,
@@ -35,7 +36,7 @@ import type {
   WaitingOptions,
 } from './coordinator-api.js';
 import { servicesOf } from './predicates.js';
-import { checkWaiting, type Waiter, waitFor } from './waiting.js';
+import { checkWaiting, VIRTUAL_TIME_OPTIONS, type Waiter, waitFor } from './waiting.js';
 
 const HANDSHAKE_MS = 5000;
 const REDIAL_MS = 500;
@@ -52,14 +53,12 @@ function dropWhenSilent(socket: WebSocket): void {
   socket.once('upgrade', (response) => {
     socket.once('open', () => response.socket.on('data', heard));
   });
-  const beat = (): void => {
-    cancel = systemClock.after(HEARTBEAT_MS, beat);
+  const stop = every(systemClock, HEARTBEAT_MS, () => {
     if (socket.readyState === socket.CONNECTING) return;
     if (++missed > MISSED_HEARTBEATS_MAX) socket.terminate();
     else socket.ping();
-  };
-  let cancel = systemClock.after(HEARTBEAT_MS, beat);
-  socket.once('close', () => cancel());
+  });
+  socket.once('close', stop);
 }
 
 class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Connection {
@@ -127,8 +126,7 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
   }
 
   async drained(options: DrainedOptions = {}): Promise<void> {
-    const check = new Arguments('coordinator.drained');
-    checkWaiting(check, options, ['services']);
+    const check = checkWaiting('drained', options, ['services']);
     await this.#call('drained', { services: servicesOf(check, options) }, options);
   }
 
@@ -136,28 +134,22 @@ class RemoteCoordinator extends EventEmitter<CoordinatorEvents> implements Conne
     const check = new Arguments('coordinator.detect');
     const expected = "the name of one of the coordinator's predicates, as no code crosses the wire";
     check.expect(typeof name === 'string', expected, name);
-    checkWaiting(check, options, []);
+    checkWaiting('detect', options, []);
     return this.#call('detect', { name }, options);
   }
 
   async snapshot(options: SnapshotOptions = {}): Promise<Snapshot> {
-    const check = new Arguments('coordinator.snapshot');
-    checkWaiting(check, options, SNAPSHOT_OPTIONS);
+    const check = checkWaiting('snapshot', options, SNAPSHOT_OPTIONS);
     return this.#call('snapshot', { ...checkSnapshotSettings(check, options) }, options);
   }
 
   async record(options: RecordOptions): Promise<Recording> {
-    const check = new Arguments('coordinator.record');
-    checkWaiting(check, options, RECORD_OPTIONS);
+    const check = checkWaiting('record', options, RECORD_OPTIONS);
     return this.#call('record', { ...checkRecordSettings(check, options) }, options);
   }
 
   async virtualTime(options: VirtualTimeOptions = {}): Promise<number> {
-    checkWaiting(new Arguments('coordinator.virtualTime'), options, [
-      'clock',
-      'timeoutMs',
-      'outside',
-    ]);
+    checkWaiting('virtualTime', options, VIRTUAL_TIME_OPTIONS);
     const { clock, timeoutMs, outside } = options;
     return this.#call('virtualTime', { clock, timeoutMs, outside }, options);
   }

@@ -6,11 +6,10 @@ import type { InvariantStatus } from '../protocol/invariant.js';
 import type { Recording } from '../protocol/recording.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { COORDINATOR } from '../protocol/telemetry.js';
-import { emitSafely, eventOf, printWarning } from '../report/emit.js';
+import { emitSafely, eventOf } from '../report/emit.js';
 import { IncidentEmitter } from '../telemetry/incidents.js';
 import { emitViolation } from '../telemetry/spans.js';
 import { parseFleetUrl } from '../transport/address.js';
-import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
 import type { Cancel } from '../util/clock.js';
 import { ClientSockets } from './client-sockets.js';
@@ -27,8 +26,8 @@ import type {
 import { openFileHistory } from './file-history.js';
 import { Fleet } from './fleet/fleet.js';
 import { type MakeInitiator, Term } from './fleet/term.js';
-import { type History, MemoryHistory } from './history.js';
-import type { ApiState } from './http-api.js';
+import { MemoryHistory } from './history.js';
+import { type Api, durationOf } from './http-api.js';
 import { InvariantMonitor } from './invariant-monitor.js';
 import { createLog, type Log } from './log.js';
 import { checkOptions } from './options.js';
@@ -46,7 +45,7 @@ interface RunningInvariant {
 class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coordinator {
   readonly url: string;
   readonly #server: CoordinatorServer;
-  readonly #history: History;
+  readonly #history: MemoryHistory;
   readonly #fleet: Fleet | undefined;
   readonly #newTerm: (make: MakeInitiator) => Term;
   readonly #clients: ClientSockets;
@@ -58,7 +57,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
 
   constructor(
     server: CoordinatorServer,
-    history: History,
+    history: MemoryHistory,
     fleet: Fleet | undefined,
     log: Log,
     options: CoordinatorOptions,
@@ -86,14 +85,18 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
     for (const [name, invariant] of Object.entries(options.invariants ?? {}))
       this.invariant(name, invariant);
 
-    const api: ApiState = {
-      incidents: () => (fleet?.history ?? history).list(this.#term?.initiator.incidents ?? []),
-      invariants: () => this.invariants(),
-      record: (durationMs, signal) => this.record({ durationMs, signal }),
-      snapshot: (signal) => this.snapshot({ signal }),
-      overview: (tasks) =>
-        new Promise((resolve) => this.#leading('overview').initiator.overview({ tasks }, resolve)),
-      agents: () => [...(this.#term?.initiator.roster.members.values() ?? [])],
+    const overview = (tasks: boolean): Promise<unknown> =>
+      new Promise((resolve) => this.#leading('overview').initiator.overview({ tasks }, resolve));
+    const api: Api = {
+      '/v1/snapshot': (signal) => this.snapshot({ signal }),
+      '/v1/recording': (signal, request) =>
+        this.record({ durationMs: durationOf(request), signal }),
+      '/v1/incidents': () =>
+        (fleet?.history ?? history).list(this.#term?.initiator.incidents ?? []),
+      '/v1/agents': () => [...(this.#term?.initiator.roster.members.values() ?? [])],
+      '/v1/invariants': () => this.invariants(),
+      '/v1/status': () => overview(false),
+      '/v1/dump': () => overview(true),
     };
     server.serve({
       api,
@@ -159,7 +162,7 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
   invariant(name: string, invariant: Invariant): () => void {
     checkInvariant(new Arguments('coordinator.invariant'), name, invariant);
     const start = (term: Term): RunningInvariant => {
-      const monitor = new InvariantMonitor(name, systemClock, {
+      const monitor = new InvariantMonitor(name, {
         violated: (violation) => {
           this.#clients.broadcast({ type: 'violation', ...violation });
           emitViolation(name, violation.snapshot);
@@ -169,7 +172,6 @@ class ServerCoordinator extends EventEmitter<CoordinatorEvents> implements Coord
           this.#clients.broadcast({ type: 'invariant', status });
           emitSafely(this, 'invariant', status);
         },
-        warn: printWarning,
       });
       return { monitor, stop: term.queries.invariant(invariant, monitor) };
     };

@@ -11,7 +11,7 @@ import {
 import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
 import { messageOf } from '../util/errors.js';
-import type { History, MemoryHistory } from './history.js';
+import { MemoryHistory } from './history.js';
 import { HEADER, lineOf, parseHistory } from './history-format.js';
 import type { Log } from './log.js';
 
@@ -33,7 +33,7 @@ function faultOf(file: string, error: unknown): string {
 }
 
 /** Appends each change to a file, one write at a time. Detection never waits for the disk. */
-class FileHistory implements History {
+class FileHistory extends MemoryHistory {
   #pending = '';
   #writing: Promise<void> | undefined;
   /** True if the file has missed a change, so that it must be rewritten whole. */
@@ -42,23 +42,22 @@ class FileHistory implements History {
 
   constructor(
     private readonly file: string,
-    private readonly memory: MemoryHistory,
+    records: Incident[],
     private bytes: number,
     private readonly log: Log,
-  ) {}
+  ) {
+    super();
+    for (const incident of records) super.record(incident);
+  }
 
-  record(incident: Incident): void {
-    this.memory.record(incident);
+  override record(incident: Incident): void {
+    super.record(incident);
     if (this.#pending.length > LIMITS.historyBytes) this.#behind = true;
     else this.#pending += lineOf(incident);
     this.#writing ??= this.#drain();
   }
 
-  list(open: readonly Incident[]): Incident[] {
-    return this.memory.list(open);
-  }
-
-  async close(): Promise<void> {
+  override async close(): Promise<void> {
     await this.#writing;
     if (this.#behind) await this.#write();
   }
@@ -90,7 +89,7 @@ class FileHistory implements History {
 
   /** The rename is atomic, so a kill leaves either the old file or the new one. */
   async #rotate(): Promise<void> {
-    const text = HEADER + this.memory.records().map(lineOf).join('');
+    const text = HEADER + this.records().map(lineOf).join('');
     this.#pending = '';
     this.#behind = false;
     const next = `${this.file}.next`;
@@ -105,7 +104,7 @@ class FileHistory implements History {
 }
 
 /** Loads the file, or creates it. A file of any other kind is refused and left as it is. */
-export async function openFileHistory(file: string, log: Log): Promise<History> {
+export async function openFileHistory(file: string, log: Log): Promise<MemoryHistory> {
   try {
     if ((await stat(file).catch(() => undefined))?.isFIFO()) throw new Error('expected a file');
     await (await open(file, 'a', OWNER_ONLY)).close();
@@ -121,7 +120,7 @@ export async function openFileHistory(file: string, log: Log): Promise<History> 
     // A line that was cut short must not swallow the next one.
     if (HEADER.startsWith(text)) await appendFile(file, HEADER.slice(text.length));
     else if (!text.endsWith('\n')) await appendFile(file, '\n');
-    return new FileHistory(await realpath(file), history, found.size, log);
+    return new FileHistory(await realpath(file), history.records(), found.size, log);
   } catch (cause) {
     throw new Error(faultOf(file, cause), { cause });
   }

@@ -1,28 +1,20 @@
 import type { Incident } from '../protocol/incident.js';
 import { LIMITS } from '../protocol/limits.js';
 
-/** Where a coordinator keeps its incidents. A store loads what it holds before it is handed over. */
-export interface History {
-  /** Notes that an incident was raised, confirmed or resolved. Never throws. */
-  record(incident: Incident): void;
-  /** The given open incidents, then the resolved ones, newest first. */
-  list(open: readonly Incident[]): Incident[];
-  close(): Promise<void>;
-}
-
 interface Kept {
   incident: Incident;
   bytes: number;
 }
 
 /** Keeps the latest state of each incident. A file or a stream is replayed into one of these. */
-export class MemoryHistory implements History {
+export class MemoryHistory {
   /** Oldest first. An id can be raised again, so a resolved incident's key is more than its id. */
   readonly #kept = new Map<string, Kept>();
   readonly #startedAt = new Date().toISOString();
   #bytes = 0;
   #resolved = 0;
 
+  /** Notes that an incident was raised, confirmed or resolved. Never throws. */
   record(latest: Incident): void {
     const openKey = `open ${latest.id}`;
     // An incident that is found again after a restart keeps the time when it was first found.
@@ -44,7 +36,10 @@ export class MemoryHistory implements History {
     }
   }
 
-  /** What an earlier coordinator left open is `lost` until it is found again: its state is unknown. */
+  /**
+   * The given open incidents, then the resolved ones, newest first. One that an earlier coordinator
+   * left open is listed as `lost` until it is found again, since its state is unknown.
+   */
   list(open: readonly Incident[]): Incident[] {
     const ids = new Set(open.map(({ id }) => id));
     const past = this.records()

@@ -1,15 +1,15 @@
 import type { InvariantStatus } from '../protocol/invariant.js';
 import { shorten } from '../protocol/limits.js';
 import type { Snapshot } from '../protocol/snapshot.js';
-import type { Clock } from '../util/clock.js';
+import { printWarning } from '../report/emit.js';
+import { systemClock } from '../transport/system-clock.js';
 import type { Violation } from './coordinator-api.js';
 import type { Outcomes } from './snapshots.js';
 
-export interface InvariantListener {
+interface InvariantListener {
   violated(violation: Violation): void;
   /** Is called after the first attempt to test the invariant, and whenever its state changes. */
   changed(status: InvariantStatus): void;
-  warn(message: string): void;
 }
 
 const REASONS_MAX = 20;
@@ -23,7 +23,7 @@ function bounded(reasons: string[]): string[] {
   return all.length > kept.length ? [...kept, `and ${all.length - kept.length} more`] : kept;
 }
 
-/** Keeps the account of one invariant, from the outcome of each attempt to test it. */
+/** Keeps the status of one invariant, from the outcome of each attempt to test it. */
 export class InvariantMonitor implements Outcomes {
   #status: InvariantStatus;
   #announced = false;
@@ -31,7 +31,6 @@ export class InvariantMonitor implements Outcomes {
 
   constructor(
     private readonly name: string,
-    private readonly clock: Clock,
     private readonly listener: InvariantListener,
   ) {
     const reasons = ['no snapshot has come back yet'];
@@ -54,7 +53,7 @@ export class InvariantMonitor implements Outcomes {
   unknown(reasons: string[]): void {
     if (++this.#unchecked === UNCHECKED_WARNING) {
       const what = `invariant "${this.name}" has gone unchecked ${UNCHECKED_WARNING} times`;
-      this.listener.warn(`${what}: ${reasons[0]}`);
+      printWarning(`${what}: ${reasons[0]}`);
     }
     this.#enter('unknown', { reasons: bounded(reasons) });
   }
@@ -63,7 +62,7 @@ export class InvariantMonitor implements Outcomes {
     const message = shorten(error.message);
     // A test that keeps throwing would otherwise fill the log.
     if (this.#status.state !== 'threw' && this.#status.lastError?.message !== message)
-      this.listener.warn(`invariant "${this.name}" will be tried again: ${message}`);
+      printWarning(`invariant "${this.name}" will be tried again: ${message}`);
     this.#unchecked = 0;
     this.#enter('threw', { lastError: { at: this.#timestamp(), message } });
   }
@@ -78,6 +77,6 @@ export class InvariantMonitor implements Outcomes {
   }
 
   #timestamp(): string {
-    return new Date(this.clock.wall()).toISOString();
+    return new Date(systemClock.wall()).toISOString();
   }
 }

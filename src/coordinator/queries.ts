@@ -2,7 +2,7 @@ import type { Detection, Predicate } from '../detection/predicates/predicate.js'
 import { partsOf } from '../detection/predicates/predicate-watch.js';
 import type { Initiator } from '../initiator/initiator.js';
 import type { Recording } from '../protocol/recording.js';
-import type { Snapshot } from '../protocol/snapshot.js';
+import type { Snapshot, SnapshotSettings } from '../protocol/snapshot.js';
 import {
   checkRecordSettings,
   checkSnapshotSettings,
@@ -11,10 +11,9 @@ import {
 } from '../slicing/settings.js';
 import type { ServiceHandled } from '../slicing/snapshot-run.js';
 import { spanOver, spanOverSnapshot } from '../telemetry/spans.js';
-import { systemClock } from '../transport/system-clock.js';
 import { Arguments } from '../util/arguments.js';
 import type { Cancel } from '../util/clock.js';
-import { messageOf } from '../util/errors.js';
+import { ignore, messageOf } from '../util/errors.js';
 import type {
   DrainedOptions,
   Invariant,
@@ -25,7 +24,7 @@ import type {
 } from './coordinator-api.js';
 import { isPredicate, servicesOf, stable, terminated } from './predicates.js';
 import { type Outcomes, repeatSnapshots, virtualTimeOf } from './snapshots.js';
-import { checkWaiting, type Waiter, waitFor } from './waiting.js';
+import { checkWaiting, VIRTUAL_TIME_OPTIONS, type Waiter, waitFor } from './waiting.js';
 
 const PAUSE_MIN_MS = 10;
 const PAUSE_MAX_MS = 500;
@@ -50,8 +49,7 @@ export class Queries {
   ) {}
 
   async drained(options: DrainedOptions = {}): Promise<void> {
-    const check = new Arguments('coordinator.drained');
-    checkWaiting(check, options, ['services']);
+    const check = checkWaiting('drained', options, ['services']);
     const predicate = terminated({ services: servicesOf(check, options) });
     await this.#detect(check.caller, predicate, options, 'drained');
   }
@@ -64,18 +62,11 @@ export class Queries {
     const given = typeof predicate === 'function' ? stable(predicate) : predicate;
     const found = typeof given === 'string' ? this.predicates.get(given) : given;
     const names = [...this.predicates.keys()].join(', ') || 'it has none';
-    check.expect(
-      isPredicate(found),
-      `a predicate, or the name of one of the coordinator's (${names})`,
-      predicate,
-    );
-    checkWaiting(check, options, []);
-    return this.#detect(
-      check.caller,
-      found as Predicate,
-      options,
-      typeof given === 'string' ? given : given.kind,
-    );
+    const expected = `a predicate, or the name of one of the coordinator's (${names})`;
+    check.expect(isPredicate(found), expected, predicate);
+    checkWaiting('detect', options, []);
+    const name = typeof given === 'string' ? given : given.kind;
+    return this.#detect(check.caller, found as Predicate, options, name);
   }
 
   snapshot(options: SnapshotOptions = {}): Promise<Snapshot> {
@@ -100,24 +91,19 @@ export class Queries {
     options: SnapshotOptions,
     hear?: (handled: ServiceHandled[]) => void,
   ): Promise<Snapshot> {
-    const check = new Arguments('coordinator.snapshot');
-    checkWaiting(check, options, SNAPSHOT_OPTIONS);
+    const check = checkWaiting('snapshot', options, SNAPSHOT_OPTIONS);
     const settings = checkSnapshotSettings(check, options);
-    return waitFor(check.caller, options, ({ resolve, reject }) =>
-      this.initiator.snapshot(
-        settings,
-        (snapshot, handled) => {
-          hear?.(handled);
-          resolve(snapshot);
-        },
-        reject,
-      ),
-    );
+    return waitFor(check.caller, options, ({ resolve, reject }) => {
+      const done = (snapshot: Snapshot, handled: ServiceHandled[]): void => {
+        hear?.(handled);
+        resolve(snapshot);
+      };
+      return this.initiator.snapshot(settings, done, reject);
+    });
   }
 
   async record(options: RecordOptions): Promise<Recording> {
-    const check = new Arguments('coordinator.record');
-    checkWaiting(check, options, RECORD_OPTIONS);
+    const check = checkWaiting('record', options, RECORD_OPTIONS);
     const settings = checkRecordSettings(check, options);
     return waitFor(check.caller, options, ({ resolve, reject, progress }) => {
       progress(['the recording has not ended']);
@@ -126,8 +112,7 @@ export class Queries {
   }
 
   async virtualTime(options: VirtualTimeOptions = {}): Promise<number> {
-    const check = new Arguments('coordinator.virtualTime');
-    checkWaiting(check, options, ['clock', 'timeoutMs', 'outside']);
+    const check = checkWaiting('virtualTime', options, VIRTUAL_TIME_OPTIONS);
     check.optional('text', options, 'clock');
     const { clock = 'clock', ...rest } = options;
     let handled: ServiceHandled[] = [];
@@ -147,19 +132,18 @@ export class Queries {
   invariant(invariant: Invariant, outcomes: Outcomes): Cancel {
     const { test, intervalMs = INVARIANT_INTERVAL_MS, ...settings } = invariant;
     return this.#track(
-      () => undefined,
-      repeatSnapshots((signal) => this.#snapshot({ ...settings, signal }), systemClock, test, {
-        judged: (snapshot, held) => outcomes.judged(snapshot, held),
-        unknown: (reasons) => outcomes.unknown(reasons),
-        failed: (error) => outcomes.failed(error),
-        pauseMs: () => intervalMs,
-      }),
+      ignore,
+      repeatSnapshots(this.#taker(settings), test, () => intervalMs, outcomes),
     );
   }
 
   close(): void {
     this.#closed = true;
     for (const fail of [...this.#running]) fail(new Error('the coordinator is closed'));
+  }
+
+  #taker(settings: SnapshotSettings): (signal: AbortSignal) => Promise<Snapshot> {
+    return (signal) => this.#snapshot({ ...settings, signal });
   }
 
   #track(reject: (error: Error) => void, cancel: Cancel): Cancel {
@@ -179,20 +163,17 @@ export class Queries {
   #watch(predicate: Predicate, { resolve, reject, progress }: Waiter<Detection>): Cancel {
     const detectedAt = (): string => new Date().toISOString();
     if (predicate.kind === 'stable') {
-      const { test, settings } = predicate;
-      return this.#track(
-        reject,
-        repeatSnapshots((signal) => this.#snapshot({ ...settings, signal }), systemClock, test, {
-          judged: (snapshot, held) => {
-            if (held)
-              resolve({ detectedAt: detectedAt(), instances: snapshot.instances, snapshot });
-            else progress(['the predicate is false']);
-          },
-          unknown: progress,
-          failed: reject,
-          pauseMs: (round) => Math.min(PAUSE_MAX_MS, PAUSE_MIN_MS * 1.2 ** round),
-        }),
-      );
+      const pauseMs = (round: number): number =>
+        Math.min(PAUSE_MAX_MS, PAUSE_MIN_MS * 1.2 ** round);
+      const cancel = repeatSnapshots(this.#taker(predicate.settings), predicate.test, pauseMs, {
+        judged: (snapshot, held) => {
+          if (held) resolve({ detectedAt: detectedAt(), instances: snapshot.instances, snapshot });
+          else progress(['the predicate is false']);
+        },
+        unknown: progress,
+        failed: reject,
+      });
+      return this.#track(reject, cancel);
     }
     if (!('parts' in predicate) || partsOf(predicate).every((part) => part.kind !== 'stable')) {
       const found = (instances: Detection['instances']): void =>

@@ -10,7 +10,7 @@ import { messageOf } from '../util/errors.js';
 import { pageRefusal, type Refusal, tokenRefusal } from './access.js';
 import type { CoordinatorOptions } from './coordinator-api.js';
 import { serveDashboard } from './dashboard-files.js';
-import { type ApiState, pathOf, sendJson, serveApi } from './http-api.js';
+import { type Api, pathOf, sendJson, serveApi } from './http-api.js';
 import { guarded, type Log } from './log.js';
 import { DEFAULT_HOST, DEFAULT_PORT } from './options.js';
 
@@ -20,8 +20,8 @@ interface Sockets {
   accept(request: IncomingMessage, stream: Duplex, head: Buffer): void;
 }
 
-export interface Routes {
-  api: ApiState;
+interface Routes {
+  api: Api;
   agents: Sockets;
   clients: Sockets;
   /** What `/readyz` says. */

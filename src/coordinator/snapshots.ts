@@ -1,9 +1,8 @@
 import { holds } from '../detection/predicates/judges.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import type { ServiceHandled } from '../slicing/snapshot-run.js';
-import type { Cancel, Clock } from '../util/clock.js';
-
-export type TakeSnapshot = (signal: AbortSignal) => Promise<Snapshot>;
+import { systemClock } from '../transport/system-clock.js';
+import type { Cancel } from '../util/clock.js';
 
 export interface Outcomes {
   /** Gets each snapshot in which nothing is missing, with what `test` says of it. */
@@ -14,20 +13,16 @@ export interface Outcomes {
   failed(error: Error): void;
 }
 
-export interface Repeating extends Outcomes {
-  pauseMs(round: number): number;
-}
-
-export function reasonsOf({ missing }: Snapshot): string[] {
+function reasonsOf({ missing }: Snapshot): string[] {
   return missing.map(({ kind, name, reason }) => `${kind} "${name}" is missing: ${reason}`);
 }
 
 /** Tests one snapshot after another. */
 export function repeatSnapshots(
-  take: TakeSnapshot,
-  clock: Clock,
+  take: (signal: AbortSignal) => Promise<Snapshot>,
   test: (snapshot: Snapshot) => boolean,
-  listener: Repeating,
+  pauseMs: (round: number) => number,
+  listener: Outcomes,
 ): Cancel {
   const stopping = new AbortController();
   let cancelPause: Cancel | undefined;
@@ -40,10 +35,10 @@ export function repeatSnapshots(
   };
   const start = (number: number): void =>
     void round()
-      .catch(listener.failed)
+      .catch((error) => listener.failed(error))
       .then(() => {
         if (!stopping.signal.aborted)
-          cancelPause = clock.after(listener.pauseMs(number), () => start(number + 1));
+          cancelPause = systemClock.after(pauseMs(number), () => start(number + 1));
       });
   start(0);
   return () => {

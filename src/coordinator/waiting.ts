@@ -1,4 +1,4 @@
-import type { Arguments } from '../util/arguments.js';
+import { Arguments } from '../util/arguments.js';
 import type { Cancel } from '../util/clock.js';
 import type { WaitingOptions } from './coordinator-api.js';
 
@@ -8,12 +8,16 @@ export interface Waiter<T> {
   progress(reasons: string[]): void;
 }
 
+export const VIRTUAL_TIME_OPTIONS = ['clock', 'timeoutMs', 'outside'];
 const REASONS_SHOWN = 20;
 
-export function checkWaiting(check: Arguments, options: WaitingOptions, others: string[]): void {
+/** Checks the options that all queries share. The result can check the `others`. */
+export function checkWaiting(method: string, options: WaitingOptions, others: string[]): Arguments {
+  const check = new Arguments(`coordinator.${method}`);
   check.options(options, [...others, 'signal', 'onProgress']);
   check.signal(options.signal);
   check.optional('callback', options, 'onProgress');
+  return check;
 }
 
 /** Runs a query that may take any time. If the signal fires first, the error says what stood in the way. */

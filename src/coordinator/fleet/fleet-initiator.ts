@@ -7,7 +7,7 @@ import type { Change, StreamHistory } from './stream-history.js';
 /** An inherited incident is given up if none of its agents has joined by then. */
 const LOST_AFTER_MS = 10_000;
 
-export interface Succession {
+interface Succession {
   history: StreamHistory;
   enrolled: Enrolled;
   /** Whether an agent can pass a wave on. One on a WebSocket cannot. */

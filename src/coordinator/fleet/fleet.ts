@@ -19,7 +19,7 @@ const CLOSE_KEEP_ALIVE_MS = 10_000;
 const REQUEST_TIMEOUT_MS = 1000;
 
 /** The coordinator, as its fleet sees it. */
-export interface Candidate {
+interface Candidate {
   /** `make` builds the initiator for this term. */
   lead(make: MakeInitiator): void;
   standBy(): void;

@@ -13,7 +13,7 @@ import {
   upward,
 } from '../../transport/nats-protocol.js';
 import { systemClock } from '../../transport/system-clock.js';
-import type { Cancel } from '../../util/clock.js';
+import { every } from '../../util/clock.js';
 import { messageOf } from '../../util/errors.js';
 import { guarded, type Log } from '../log.js';
 
@@ -33,7 +33,7 @@ export class NatsAgents {
   readonly #term = randomUUID();
   readonly #peers = new Map<string, Peer>();
   readonly #subscription: Subscription;
-  #cancelBeat: Cancel = this.#beat();
+  readonly #cancelBeat = every(systemClock, BEAT_MS, () => this.#beat());
 
   constructor(
     private readonly connection: NatsConnection,
@@ -76,15 +76,12 @@ export class NatsAgents {
     guarded(this.log, () => publish(this.connection, subject, JSON.stringify(envelope)));
   }
 
-  #beat(): Cancel {
-    return systemClock.after(BEAT_MS, () => {
-      this.#cancelBeat = this.#beat();
-      for (const [instance, peer] of this.#peers) {
-        const member = this.initiator.roster.members.get(instance);
-        if (++peer.missedBeats > MISSED_BEATS_MAX) guarded(this.log, () => this.#leave(instance));
-        else if (member && peer.missedBeats > SILENT_AFTER_BEATS) member.silent = true;
-      }
-    });
+  #beat(): void {
+    for (const [instance, peer] of this.#peers) {
+      const member = this.initiator.roster.members.get(instance);
+      if (++peer.missedBeats > MISSED_BEATS_MAX) guarded(this.log, () => this.#leave(instance));
+      else if (member && peer.missedBeats > SILENT_AFTER_BEATS) member.silent = true;
+    }
   }
 
   /** NATS does not say that a connection has ended, so a crash looks like a freeze. */

@@ -20,15 +20,12 @@ const NO_MESSAGE = 10037;
 const record = v.object({ incident: incidentSchema, anchors: v.array(v.tuple([id, ids])) });
 
 /** An incident after a change, and for each agent the entries that it rests on. */
-export interface Change {
-  incident: Incident;
-  anchors: [instance: string, anchors: string[]][];
-}
+export type Change = v.InferOutput<typeof record>;
 
 /** A fleet's incidents: a bounded stream that the leader appends to and every coordinator reads. */
 export class StreamHistory {
   /** By incident id. */
-  readonly latest = new Map<string, Change>();
+  private readonly latest = new Map<string, Change>();
   readonly #memory = new MemoryHistory();
   #sequence = 0;
 
