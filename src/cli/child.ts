@@ -5,7 +5,7 @@ import { printWarning } from '../report/emit.js';
 
 const FORWARDED = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR2'] as const;
 
-export interface Child {
+interface Child {
   process: ChildProcess;
   /** Its exit code as a shell gives it. */
   exited: Promise<number>;

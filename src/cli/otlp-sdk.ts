@@ -13,7 +13,8 @@ import { BatchSpanProcessor, TracerProvider } from '@opentelemetry/sdk-trace';
 import { printWarning } from '../report/emit.js';
 import { setFallbackProviders } from '../telemetry/sdk.js';
 import { messageOf } from '../util/errors.js';
-import type { OtlpProtocol } from './otlp.js';
+
+export type OtlpProtocol = 'http/protobuf' | 'http/json';
 
 const METRIC_INTERVAL_MS = 60_000;
 

@@ -1,6 +1,5 @@
 import { printWarning } from '../report/emit.js';
-
-export type OtlpProtocol = 'http/protobuf' | 'http/json';
+import type { OtlpProtocol } from './otlp-sdk.js';
 
 function setting(name: string): string | undefined {
   return process.env[`OTEL_${name}`]?.trim().toLowerCase() || undefined;
@@ -36,8 +35,7 @@ function protocolOf(signal: 'TRACES' | 'METRICS'): OtlpProtocol | undefined {
 /** Starts OTLP export if the standard `OTEL_*` variables ask for it. The result flushes and stops it. */
 export async function startOtlp(): Promise<() => Promise<void>> {
   const disabled = ['true', '1'].includes(setting('SDK_DISABLED') ?? '');
-  const traces = disabled ? undefined : protocolOf('TRACES');
-  const metrics = disabled ? undefined : protocolOf('METRICS');
+  const [traces, metrics] = disabled ? [] : [protocolOf('TRACES'), protocolOf('METRICS')];
   if (!traces && !metrics) return async () => undefined;
   const { startSdk } = require('./otlp-sdk.js') as typeof import('./otlp-sdk.js');
   return startSdk(traces, metrics);

@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { groupBy } from '../util/collections.js';
+import { attempt } from '../util/errors.js';
 
 const KILL_AFTER_MS = 2000;
 const POLL_MS = 50;
@@ -14,12 +15,8 @@ interface Entry {
 
 /** Slim Linux images have no `ps`. */
 function procLine(pid: string): string {
-  try {
-    const stat = readFileSync(`/proc/${pid}/stat`, 'utf8');
-    return `${pid} ${stat.slice(stat.lastIndexOf(')') + 1)}`;
-  } catch {
-    return '';
-  }
+  const stat = attempt(() => readFileSync(`/proc/${pid}/stat`, 'utf8'));
+  return stat ? `${pid} ${stat.slice(stat.lastIndexOf(')') + 1)}` : '';
 }
 
 function liveProcesses(): Entry[] {
@@ -48,13 +45,8 @@ function treeOf(roots: Set<number>): Set<number> {
 }
 
 function signalAll(pids: Set<number>, signal: NodeJS.Signals): void {
-  for (const pid of pids) {
-    try {
-      process.kill(pid, signal);
-    } catch {
-      // It has just ended.
-    }
-  }
+  // A process may have just ended.
+  for (const pid of pids) attempt(() => process.kill(pid, signal));
 }
 
 /**

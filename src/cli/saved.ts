@@ -7,7 +7,7 @@ import { check, incidentSchema } from '../protocol/schemas.js';
 import { snapshotSchema } from '../protocol/slice-schemas.js';
 import type { Snapshot } from '../protocol/snapshot.js';
 import { printWarning } from '../report/emit.js';
-import { messageOf } from '../util/errors.js';
+import { attempt, messageOf } from '../util/errors.js';
 
 export type Saved = Incident | Recording | (Snapshot & { violated?: string });
 
@@ -41,13 +41,10 @@ function decodeText(bytes: Buffer): string {
   const [a, b] = bytes;
   const big = a === 0 || (a === 0xfe && b === 0xff);
   const little = b === 0 || (a === 0xff && b === 0xfe);
-  try {
-    const encoding = big ? 'utf-16be' : little ? 'utf-16le' : 'utf-8';
-    const text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
-    if (!text.includes('\0')) return text;
-  } catch {
-    // Guessing a code page would misread names in silence.
-  }
+  const encoding = big ? 'utf-16be' : little ? 'utf-16le' : 'utf-8';
+  const text = attempt(() => new TextDecoder(encoding, { fatal: true }).decode(bytes));
+  if (text?.includes('\0') === false) return text;
+  // Guessing a code page would misread names in silence.
   throw new Error('expected text in UTF-8 or UTF-16; save it as UTF-8');
 }
 

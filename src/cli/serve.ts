@@ -1,15 +1,17 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 import type { Command } from 'commander';
-import { type CoordinatorOptions, createCoordinator } from '../coordinator/index.js';
+import { type CoordinatorOptions, createCoordinator, type LogEntry } from '../coordinator/index.js';
+import type { Incident } from '../protocol/incident.js';
+import { printWarning } from '../report/emit.js';
 import { messageOf } from '../util/errors.js';
 import { onIncident, printIncident, printViolation, untilStopped } from './events.js';
 import { exitHelp } from './exit-codes.js';
 import { parseChoice, parsePort } from './flags.js';
 import { startOtlp } from './otlp.js';
 import type { JsonFlag } from './output.js';
+import { jsonText } from './output.js';
 import { tokenOf } from './remote.js';
-import { incidentEntry, serveLog } from './serve-log.js';
 
 interface ServeFlags extends JsonFlag {
   port?: number;
@@ -21,6 +23,32 @@ interface ServeFlags extends JsonFlag {
   tlsCert?: string;
   tlsKey?: string;
   logFormat?: string;
+}
+
+type ServeEntry =
+  | LogEntry
+  | { event: 'started'; url: string }
+  | { event: 'stopped' }
+  | ({ event: 'incident' } & Pick<Incident, 'id' | 'kind' | 'verdict' | 'services' | 'resolution'>);
+
+function levelOf(entry: ServeEntry): string {
+  if (entry.event === 'fault') return 'error';
+  const raised = entry.event === 'incident' && entry.resolution === undefined;
+  return raised || entry.event === 'refused' ? 'warn' : 'info';
+}
+
+/** The text log has only what a person must know. The JSON log has every event, on stderr. */
+function serveLog(format: 'text' | 'json', { json }: JsonFlag): (entry: ServeEntry) => void {
+  return (entry) => {
+    if (format === 'json') {
+      const line = jsonText({ time: new Date().toISOString(), level: levelOf(entry), ...entry });
+      process.stderr.write(`${line}\n`);
+    } else if (entry.event === 'started') {
+      (json ? process.stderr : process.stdout).write(`Stillpoint is listening on ${entry.url}\n`);
+    } else if (entry.event === 'fault') printWarning(entry.message);
+    else if (entry.event === 'refused')
+      printWarning(`refused ${entry.address ?? 'a connection'}: ${entry.message}`);
+  };
 }
 
 /** The error leaves the value out, in case the user gave the key itself instead of a path. */
@@ -73,7 +101,8 @@ async function serve(flags: ServeFlags): Promise<void> {
     });
     onIncident(coordinator, (incident) => {
       printIncident(incident, flags);
-      log(incidentEntry(incident));
+      const { id, kind, verdict, services, resolution } = incident;
+      log({ event: 'incident', id, kind, verdict, services, resolution });
     });
     coordinator.on('violation', (violation) => printViolation(violation, flags));
     const stopped = untilStopped();

@@ -14,14 +14,10 @@ interface SnapshotFlags extends RemoteFlags {
 
 async function snapshot(flags: SnapshotFlags): Promise<void> {
   const timeoutMs = parseDuration(flags.timeout, '--timeout');
+  const settings = { phases: flags.statesOnly ? 2 : 3, outside: flags.outside } as const;
   const taken = await new Remote(flags).use((connection) =>
     withProgress('the snapshot', (onProgress) =>
-      connection.snapshot({
-        phases: flags.statesOnly ? 2 : 3,
-        outside: flags.outside,
-        signal: AbortSignal.timeout(timeoutMs),
-        onProgress,
-      }),
+      connection.snapshot({ ...settings, signal: AbortSignal.timeout(timeoutMs), onProgress }),
     ),
   );
   if (taken.missing.length > 0) process.exitCode = EXIT.finding;
