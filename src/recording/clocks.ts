@@ -47,7 +47,7 @@ export interface Stamps {
   lamport: number[][];
 }
 
-/** Visits the moments in an order that respects their causes. Nothing was ever carried on a message. */
+/** Works out the clocks, since no message carries one, by visiting each moment after its causes. */
 export function stampsOf(recording: Recording, order: Order): Stamps {
   const causes = causesOf(recording, order);
   const vector = causes.map((): Int32Array[] => []);

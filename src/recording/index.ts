@@ -102,22 +102,18 @@ function conjunctionOf(
 }
 
 function ask<V>(
-  caller: string,
+  check: Arguments,
   recording: Recording,
   predicate: PastPredicate<V>,
   options: SearchOptions,
   order: Order,
   run: (search: Search) => Finding,
 ): Finding {
-  const check = new Arguments(caller);
   checkRecording(check, recording);
   const { variables, budget = BUDGET } = options;
   check.integer('budget', budget, 1, Number.MAX_SAFE_INTEGER);
-  check.expect(
-    variables === undefined || Array.isArray(variables),
-    'variables to be an array',
-    variables,
-  );
+  if (variables !== undefined)
+    check.expect(Array.isArray(variables), 'variables to be an array', variables);
   const states = localStatesOf(recording, variables);
   const accepts =
     typeof predicate === 'function'
@@ -135,10 +131,7 @@ function ask<V>(
     if (++tested > budget)
       throw new OverBudget(`the search went past its budget of ${budget} states`);
     if (accepts) return point.every((index, instance) => accepts(instance, index));
-    return holds(
-      predicate as (states: InstanceState<V>[]) => boolean,
-      at(point) as InstanceState<V>[],
-    );
+    return holds(predicate as (states: InstanceState[]) => boolean, at(point));
   };
   try {
     return run({
@@ -165,7 +158,7 @@ function askOrdered<V>(
   check.options(options, ['variables', 'budget', 'order']);
   const { order = 'messages' } = options;
   check.oneOf('order', order, ['messages', 'clocks', 'both']);
-  return ask(caller, recording, predicate, options, order, (search) => {
+  return ask(check, recording, predicate, options, order, (search) => {
     const lattice = new Lattice(recording, search.states, order);
     const { bottom } = lattice;
     return bottom
@@ -222,8 +215,9 @@ export function instantaneously<V = Record<string, Json>>(
   predicate: PastPredicate<V>,
   options: SearchOptions = {},
 ): Finding {
-  new Arguments('instantaneously').options(options, ['variables', 'budget']);
-  return ask('instantaneously', recording, predicate, options, 'clocks', (search) => {
+  const check = new Arguments('instantaneously');
+  check.options(options, ['variables', 'budget']);
+  return ask(check, recording, predicate, options, 'clocks', (search) => {
     const { states, test, yes } = search;
     const point = searchInstant(states, test);
     if (!point) return { verdict: 'no' };

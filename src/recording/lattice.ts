@@ -1,5 +1,6 @@
 import type { Interval, Recording } from '../protocol/recording.js';
 import type { InstanceState } from '../protocol/snapshot.js';
+import type { Json } from '../protocol/state.js';
 import { momentsOf, type Order, stampsOf } from './clocks.js';
 
 /** A stretch in which an instance's variables stood still. */
@@ -19,9 +20,7 @@ export function localStatesOf(
   recording: Recording,
   names: readonly string[] | undefined,
 ): LocalState[][] {
-  const pick = (
-    values: InstanceState['variables'] = {},
-  ): [string, InstanceState['variables'][string]][] =>
+  const pick = (values: Record<string, Json> = {}): [string, Json][] =>
     Object.entries(values).filter(([name]) => names?.includes(name) ?? true);
   return recording.instances.map((recorded) => {
     const { service, instance, events, end } = recorded;

@@ -4,6 +4,7 @@ import type { Agent } from '../agent/api/agent-types.js';
 import { captureCallers, framesOf, sitesOf } from '../agent/evidence/sites.js';
 import { Seams } from '../agent/patching/seams.js';
 import { printWarning } from '../report/emit.js';
+import { getOrCreate } from '../util/collections.js';
 import { messageOf } from '../util/errors.js';
 import type { AnyFunction } from '../util/patch.js';
 import type { Library } from './manifest.js';
@@ -118,8 +119,6 @@ export class Instrumenter {
   }
 
   #load({ name, caller }: Registration): AnyFunction {
-    const adapter = this.#adapters.get(name) ?? require(`../../adapters/${name}.js`)[caller];
-    this.#adapters.set(name, adapter);
-    return adapter;
+    return getOrCreate(this.#adapters, name, () => require(`../../adapters/${name}.js`)[caller]);
   }
 }

@@ -4,7 +4,7 @@ import { messageOf } from '../util/errors.js';
 import { badSetting, parseFlag, parseList } from '../util/settings.js';
 import { ADAPTERS, LIBRARIES } from './manifest.js';
 
-export interface HookSettings {
+interface HookSettings {
   options: AgentOptions;
   /** Names of adapters and libraries. */
   excluded: ReadonlySet<string>;

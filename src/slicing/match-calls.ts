@@ -50,7 +50,7 @@ function exchange(call: End, serve: Omit<End, 'note'> & Partial<End>): [Message,
 }
 
 /**
- * Pairs calls with their handlers by id. The work is in the calls that no handler's note mentions:
+ * Pairs calls with their handlers by id. The hard cases are calls that no handler's note mentions:
  * they were answered before that agent's first wave, or have not arrived, or never went to an agent.
  */
 export class CallMatcher {

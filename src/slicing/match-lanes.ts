@@ -87,7 +87,7 @@ export class LaneMatcher {
     }
     const unlisted = this.listings.length === 0 && this.counts.some(({ brokered }) => brokered);
     if (unlisted && this.sends.length + this.receipts.length > 0) {
-      // Their other ends may be on any lane.
+      // The sends or receipts that match these messages may be on any lane.
       if (this.twoPhase) this.matching.unmatched ||= this.counts.some(({ ordered }) => !ordered);
       else
         this.#gap('its messages went by a queue that is not watched', 'states', { passing: true });
@@ -152,7 +152,7 @@ export class LaneMatcher {
       if (parked || (send && receipt))
         this.#message(send, receipt, { to: receipt?.agent ?? to, payload });
       else if (receipt) {
-        // Later than this, it may have been sent by an agent that had stopped recording.
+        // After `settled`, a receipt may have come from an agent that had stopped recording.
         if (receipt.receivedAt < (this.slices[receipt.agent] as Slice).settled)
           this.#message(undefined, receipt);
       } else if (send && send.failedAt !== NEVER) {

@@ -21,7 +21,7 @@ const PINGS = 8;
 /** Extra time for each later wave. A full log takes seconds to send, and one late answer would lose it all. */
 const PATIENCE_MS = 10_000;
 
-export interface Timing {
+interface Timing {
   trips: RoundTrip[];
   /** On its own clock: when the first wave came, and the wave that ended the recorded part. */
   firstAt: number;
@@ -53,7 +53,7 @@ function turnsOf(
 }
 
 /** Cuts the slices at both ends, and puts their events on the initiator's clock. */
-export function assemble(
+function assemble(
   slices: readonly Slice[],
   timings: readonly Timing[],
   settings: RecordSettings,
@@ -83,19 +83,13 @@ export function assemble(
     const time = (at: number): Interval => {
       const [earliest, latest] = boundsOf(at, trips, driftPpm);
       // Rounded outwards, to the microsecond.
-      const [low, high] = [
-        Math.floor((earliest - origin) * 1e3) / 1e3,
-        Math.ceil((latest - origin) * 1e3) / 1e3,
-      ];
+      const low = Math.floor((earliest - origin) * 1e3) / 1e3;
+      const high = Math.ceil((latest - origin) * 1e3) / 1e3;
       return [Math.min(low, high), Math.max(low, high)];
     };
     const [earliest, latest] = boundsOf(firstAt, trips, driftPpm);
-    if (earliest > latest)
-      missing.push({
-        kind: 'agent',
-        name: service,
-        reason: `its clock drifted by more than ${driftPpm} ppm`,
-      });
+    const reason = `its clock drifted by more than ${driftPpm} ppm`;
+    if (earliest > latest) missing.push({ kind: 'agent', name: service, reason });
     const { turns, turnAt } = turnsOf(events, from, to, time);
     turnAts.push(turnAt);
     return {
@@ -129,17 +123,19 @@ export function runRecording(
   const { durationMs, timeoutMs = DELIVERY_MS } = settings;
   const { clock } = waves;
   const [origin, startedAt] = [clock.now(), new Date(clock.wall()).toISOString()];
-  const tripsOf = (slice: Slice): RoundTrip[] => waves.trips.get(slice.instance) ?? [];
+  const timingOf = ({ instance, events }: Slice): Timing => {
+    const trips = waves.trips.get(instance) ?? [];
+    return {
+      trips,
+      firstAt: trips[0]?.at ?? 0,
+      lastAt: trips.at(-1)?.at ?? 0,
+      limit: events.length,
+    };
+  };
 
   const finish = (): void =>
     waves.send({ phase: 'cut', last: false }, PATIENCE_MS, () => {
-      const timings = new Map(
-        waves.slices.map((slice): [string, Timing] => {
-          const trips = tripsOf(slice);
-          const [firstAt, lastAt] = [trips[0]?.at ?? 0, trips.at(-1)?.at ?? 0];
-          return [slice.instance, { trips, firstAt, lastAt, limit: slice.events.length }];
-        }),
-      );
+      const timings = new Map(waves.slices.map((slice) => [slice.instance, timingOf(slice)]));
       waves.stop(timeoutMs, PATIENCE_MS, () => {
         const { slices, absent } = waves;
         const inOrder = slices.map(({ instance }) => timings.get(instance) as Timing);

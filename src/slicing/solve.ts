@@ -23,7 +23,7 @@ export interface SolveOptions extends SnapshotSettings {
   version?: Version | undefined;
 }
 
-export interface Solution {
+interface Solution {
   cut: Cut;
   messages: Message[];
   inTransit: Message[];

@@ -19,7 +19,7 @@ export function partsOf(predicate: Predicate): Part[] {
   return 'parts' in predicate ? predicate.parts.flatMap(partsOf) : [predicate];
 }
 
-export function evaluateTree(predicate: Predicate, value: (part: Part) => boolean): boolean {
+function evaluateTree(predicate: Predicate, value: (part: Part) => boolean): boolean {
   if (!('parts' in predicate)) return value(predicate);
   const holds = (part: Predicate): boolean => evaluateTree(part, value);
   return predicate.kind === 'all' ? predicate.parts.every(holds) : predicate.parts.some(holds);

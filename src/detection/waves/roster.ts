@@ -15,7 +15,7 @@ export interface Member {
 }
 
 /** An agent that left without a goodbye. It may be dead, or only cut off. */
-export interface Vanished extends Member {
+interface Vanished extends Member {
   /** Until then it is presumed alive, and so not idle. */
   readonly expectedUntil: number;
 }
