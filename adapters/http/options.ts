@@ -1,6 +1,6 @@
 /** The options that the HTTP adapters share. */
 import type { AdapterOptions, Agent } from '../../src/index.js';
-import { checkAdapterArguments, expectArgument } from '../toolkit/arguments.js';
+import { checkAdapterArguments } from '../toolkit/arguments.js';
 
 /** A request as it is on the wire, and so the same at both ends. */
 export interface HttpRequestHead {
@@ -38,28 +38,12 @@ export interface HttpServerOptions extends HttpAdapterOptions {
 }
 
 const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
-/** Node runs a longer timer at once. */
-const TIMER_MAX_MS = 2 ** 31 - 1;
 
 export function checkHttpArguments(caller: string, agent: Agent, options: HttpServerOptions): void {
-  checkAdapterArguments(caller, agent, options);
-  const { idHeader, time, unansweredMs = 0 } = options;
-  expectArgument(
-    idHeader === undefined || (typeof idHeader === 'string' && HEADER_NAME.test(idHeader)),
-    caller,
-    'idHeader to be the name of a header',
-    idHeader,
-  );
-  expectArgument(
-    time === undefined || typeof time === 'function',
-    caller,
-    'time to be a function',
-    time,
-  );
-  expectArgument(
-    typeof unansweredMs === 'number' && unansweredMs >= 0 && unansweredMs <= TIMER_MAX_MS,
-    caller,
-    `unansweredMs to be a number from 0 to ${TIMER_MAX_MS}`,
-    unansweredMs,
-  );
+  const check = checkAdapterArguments(caller, agent, options);
+  const { idHeader = 'none' } = options;
+  const isName = typeof idHeader === 'string' && HEADER_NAME.test(idHeader);
+  check.expect(isName, 'idHeader to be the name of a header', idHeader);
+  check.optional('callback', options, 'time');
+  check.optional('duration', options, 'unansweredMs');
 }

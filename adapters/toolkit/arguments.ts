@@ -7,15 +7,7 @@ function kindOf(value: unknown): string {
   return typeof value === 'object' ? 'an object of another kind' : `a ${typeof value}`;
 }
 
-/** Throws the error for a wrong argument unless `ok`. */
-export function expectArgument(
-  ok: boolean,
-  caller: string,
-  expected: string,
-  actual: unknown,
-): asserts ok {
-  new Arguments(caller, kindOf).expect(ok, expected, actual);
-}
+export const argumentsOf = (caller: string): Arguments => new Arguments(caller, kindOf);
 
 export function hasMethods(value: unknown, ...names: string[]): boolean {
   return names.every((name) => typeof (value as Record<string, unknown>)?.[name] === 'function');
@@ -27,7 +19,7 @@ export function checkAdapterArguments(
   agent: Agent,
   options: AdapterOptions,
 ): Arguments {
-  const check = new Arguments(caller, kindOf);
+  const check = argumentsOf(caller);
   check.expect(hasMethods(agent, 'adapt'), 'an agent from createAgent() first', agent);
   check.expect(typeof options === 'object' && options !== null, 'options to be an object', options);
   check.optional('text', options, 'name');

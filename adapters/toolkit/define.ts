@@ -1,5 +1,5 @@
 import type { AdapterOptions, Agent } from '../../src/index.js';
-import { checkAdapterArguments, expectArgument } from './arguments.js';
+import { argumentsOf, checkAdapterArguments } from './arguments.js';
 import { type Mirror, mirror } from './verbs.js';
 
 /**
@@ -93,7 +93,7 @@ export function defineAdapter<
   const caller = register({ name, versions, hook }, instrument);
   function instrument<T extends Target>(agent: Agent, target: T, options = {} as Options): T {
     checkArguments(caller, agent, options);
-    expectArgument(adapter.accepts(target), caller, adapter.expects, target);
+    argumentsOf(caller).expect(adapter.accepts(target), adapter.expects, target);
     if ('wrap' in adapter) return adapter.wrap(agent, target, options) as T;
     if ('install' in adapter) adapter.install(agent, target, options);
     else agent.adapt(name, target, (kit) => mirror<Target>(agent, kit, target, options, adapter));

@@ -137,7 +137,7 @@ export function lends({ giveBack }: { giveBack: string }): Verb {
 
 /** The method resolves with a function that frees the slot. */
 export function locks(): Verb {
-  return (original, { kit, resource }) => {
+  return ({ kit, resource }) => {
     const options = {
       granted: (release: AnyFunction, hold: Hold): AnyFunction =>
         function (this: unknown, ...args: unknown[]): unknown {
@@ -146,9 +146,7 @@ export function locks(): Verb {
         },
       giveBack: (release: AnyFunction) => release(),
     };
-    return function (this: unknown, ...args: unknown[]): unknown {
-      return resource.acquire(() => kit.outside(() => original.apply(this, args)), options);
-    };
+    return (call) => resource.acquire(() => kit.outside(call), options);
   };
 }
 

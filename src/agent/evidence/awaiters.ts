@@ -1,14 +1,14 @@
+import { ignore } from '../../util/errors.js';
 import { NativePromise } from './native-promise.js';
 import { captureStack, framesOf } from './sites.js';
 
 const CHAIN_DEPTH = 128;
 
-const nothing = (): void => undefined;
 let target: Promise<unknown> | undefined;
 
 /** Stands in for a promise's constructor, and gives `target` instead of a new one. */
 function Forward(executor: (resolve: () => void, reject: () => void) => void): unknown {
-  executor(nothing, nothing);
+  executor(ignore, ignore);
   return target;
 }
 
@@ -32,7 +32,7 @@ export function leadTo(promise: Promise<unknown>, dependant: Promise<unknown>): 
  * leads to a relay, and the relay to the promise. The job throws, and the promise is never touched.
  */
 export function framesAwaiting(promise: Promise<unknown>): Promise<NodeJS.CallSite[]> {
-  let resolveRelay: (value: never) => void = nothing;
+  let resolveRelay: (value: never) => void = ignore;
   const relay = new NativePromise<never>((resolve) => {
     resolveRelay = resolve;
   });

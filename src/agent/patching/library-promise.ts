@@ -1,9 +1,8 @@
 import { isPromise } from 'node:util/types';
+import { ignore } from '../../util/errors.js';
 import type { AnyFunction } from '../../util/patch.js';
 import { NativePromise } from '../evidence/native-promise.js';
 import { bindToContext, outsideTasks } from '../tracking/context.js';
-
-const nothing = (): void => undefined;
 
 function isPromiseClass(value: unknown): value is PromiseConstructor {
   const { resolve, prototype } = Object(value) as Partial<PromiseConstructor>;
@@ -31,7 +30,7 @@ export function likeLibrary<T>(model: unknown, ours: T): T {
     writable: true,
     value(this: unknown, ...handlers: unknown[]): unknown {
       // V8 cannot follow such a promise to an `await`. This chain leads it there, and never calls the handler.
-      passedOn.then(() => NativePromise.reject()).then(handlers[0] as AnyFunction, nothing);
+      passedOn.then(() => NativePromise.reject()).then(handlers[0] as AnyFunction, ignore);
       const bound = handlers.map((handler) =>
         typeof handler === 'function' ? bindToContext(handler as AnyFunction) : handler,
       );

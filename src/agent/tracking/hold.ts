@@ -1,3 +1,4 @@
+import { ignore } from '../../util/errors.js';
 import { holdHandle } from '../api/handle.js';
 import type { Hold } from '../api/handle-types.js';
 import type { CapturedStack } from '../evidence/sites.js';
@@ -32,13 +33,11 @@ export class TrackedHold extends HoldRecord implements Hold {
   }
 }
 
-const nothing = (): void => undefined;
-
 /** What a wait gives when no request stands, because it has ended or its queue was cleared. */
 export const NO_HOLD: Hold = {
   weight: 0,
   own: false,
-  release: nothing,
-  use: () => nothing,
-  claim: nothing,
+  release: ignore,
+  use: () => ignore,
+  claim: ignore,
 };

@@ -1,4 +1,5 @@
 import { Arguments } from '../../util/arguments.js';
+import { ignore } from '../../util/errors.js';
 import type { AnyFunction } from '../../util/patch.js';
 import { resourceHandle } from '../api/handle.js';
 import type { AcquireOptions, Hold, Resource, ScopeOptions, Wait } from '../api/handle-types.js';
@@ -15,7 +16,6 @@ const scopeArguments = new Arguments('resource.scope');
 const acquireArguments = new Arguments('resource.acquire');
 
 /** A scope that was broken gives its slot back by not running, so there is nothing to abort. */
-const nothingToAbort = (): void => undefined;
 
 class HoldHandles {
   readonly #holds: List<TrackedHold>;
@@ -50,7 +50,7 @@ export class TrackedResource extends ResourceRecord {
     scopeArguments.callback('fn', fn);
     scopeArguments.callback('start', start);
     const wait = this.request(ScopeWait, options);
-    if (this.ledger.breaks) wait.onBreak(nothingToAbort);
+    if (this.ledger.breaks) wait.onBreak(ignore);
     try {
       return wait.track(start(wait.bodyFor(fn, options) as F, wait.handle));
     } catch (error) {
@@ -64,7 +64,7 @@ export class TrackedResource extends ResourceRecord {
     acquireArguments.callback('options.granted', options?.granted);
     const wait = this.request(TrackedWait, options);
     if (this.troubled) wait.stack ??= captureCallers();
-    if (options.giveBack) wait.onBreak(nothingToAbort);
+    if (options.giveBack) wait.onBreak(ignore);
     return wait.trackAs(
       started(wait, () => start(wait.handle)),
       (value) =>
