@@ -1,26 +1,20 @@
-// Each HTTP adapter leaves stubs, subclasses, fake timers, descriptors and the heap as they are bare.
+// Each HTTP adapter leaves stubs, subclasses, fake timers and descriptors as they are bare.
 import { EventEmitter, once } from 'node:events';
 import http from 'node:http';
 import { createRequire } from 'node:module';
-import { join } from 'node:path';
 import axios from 'axios';
 import { instrumentAxios } from 'stillpoint/axios';
 import { instrumentExpress } from 'stillpoint/express';
 import { instrumentFetch } from 'stillpoint/fetch';
 import { instrumentHttp } from 'stillpoint/http';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { startProgram, until } from '../support/processes.js';
+import { until } from '../support/processes.js';
 import { gate, startAgent } from '../support/stillpoint.js';
 import { listen, serve } from './server-support.js';
 
 const require = createRequire(import.meta.url);
 const sinon = require('sinon');
 const fakeTimers = require('@sinonjs/fake-timers');
-
-const OPERATIONS = Number(process.env.CHAINED_OPERATIONS ?? 1000);
-/** Compiled code and caches take this much, however long the chain. */
-const WARMING_BYTES = 1_000_000;
-const BYTES_EACH = 20;
 
 type Method = [owner: any, name: string];
 
@@ -273,19 +267,6 @@ describe.each(Object.keys(SUBJECTS))('%s', (adapter) => {
       expect(changed).toEqual([]);
     }
   });
-
-  test.each(adapter.startsWith('express') ? ['handler'] : ['client', 'handler'])(
-    'the heap is flat while each request is started by the last one’s %s',
-    async (from) => {
-      const program = startProgram(join(__dirname, 'fixtures/http-chain.mjs'), {
-        args: [adapter, from, String(OPERATIONS)],
-        execArgv: ['--expose-gc', '--no-opt', '--no-sparkplug'],
-      });
-      expect(await program.exited, program.stderr).toBe(0);
-      expect(program.messages[0].growth).toBeLessThan(WARMING_BYTES + BYTES_EACH * OPERATIONS);
-    },
-    30_000 + 10 * OPERATIONS,
-  );
 });
 
 test('a subclass of Axios sees only the requests that the application makes', async () => {

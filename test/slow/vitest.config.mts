@@ -1,14 +1,13 @@
 import { defineConfig } from 'vitest/config';
-import quick from '../../vitest.config.mjs';
+import quick, { SLOW_FILES } from '../../vitest.config.mjs';
 
 export default defineConfig({
   test: {
     ...quick.test,
-    // Most files outside this folder also run in `npm test`. Here the variables lengthen them.
     include: [
-      'test/slow/*.test.ts',
-      'test/adapters/{conformance-chained,http-conformance}.test.ts',
-      'test/end-to-end/{differential,register,register-libraries,soak}.test.ts',
+      ...SLOW_FILES,
+      // These also run in `npm test`. Here the variables lengthen them.
+      'test/end-to-end/{register,register-libraries,soak}.test.ts',
       'test/simulation/{deadlocks,faults}.test.ts',
     ],
     exclude: [],
