@@ -6,11 +6,8 @@ import { startAgent } from '../support/stillpoint.js';
 import { forEachSubject } from './conformance-subjects.js';
 import { usePrismaClient } from './transactions-orms.js';
 
-const OPERATIONS = Number(process.env.CHAINED_OPERATIONS ?? 1000);
 /** Code is still being compiled, and lines noted, at the start of a chain. */
 const WARM_UP = 700;
-/** A chain that kept its stacks took 2,400 bytes an operation. */
-const BYTES_ALLOWED = 900_000 + 10 * OPERATIONS;
 
 setFlagsFromString('--expose-gc');
 const gc = runInNewContext('gc');
@@ -22,8 +19,12 @@ function heapUsed() {
   return process.memoryUsage().heapUsed;
 }
 
-await forEachSubject(({ create }) => {
-  test(`the heap is flat over ${OPERATIONS} chained operations`, { timeout: 300_000 }, async () => {
+await forEachSubject(({ create, server }) => {
+  // Through a server, 100,000 operations take a minute or more.
+  const operations = Number(process.env.CHAINED_OPERATIONS ?? (server ? 5000 : 100_000));
+  // A chain that keeps its stacks takes 2,400 bytes an operation.
+  const bytesAllowed = 900_000 + 10 * operations;
+  test(`the heap is flat over ${operations} chained operations`, { timeout: 300_000 }, async () => {
     const { agent } = startAgent();
     const specimen = await create();
     specimen.instrument(agent);
@@ -33,12 +34,12 @@ await forEachSubject(({ create }) => {
       function next() {
         if (++done === WARM_UP) before = heapUsed();
         // It is measured while the chain is alive.
-        if (done === WARM_UP + OPERATIONS) resolve(heapUsed() - before);
+        if (done === WARM_UP + operations) resolve(heapUsed() - before);
         else last = specimen.operate(next).then(() => {}, reject);
       }
       next();
     });
     await last;
-    expect(growth).toBeLessThan(BYTES_ALLOWED);
+    expect(growth).toBeLessThan(bytesAllowed);
   });
 });

@@ -83,12 +83,14 @@ const redlock = (title: string, Redlock: any, methods: string[]): Subject => ({
   create() {
     const client = new Redis(SERVERS.redis, { keyPrefix: `${uniqueName('redlock')}:` });
     onTestFinished(async () => {
-      await client.del('key');
+      await client.del('0', '1');
       await client.quit();
     });
     const locks = new Redlock([client], { retryCount: 2000, retryDelay: 5, retryJitter: 1 });
+    let turn = 0;
     return inPlace(locks, instrumentRedlock, async (_, fn) => {
-      const lock = await locks.acquire(['key'], 20_000);
+      // With one key, each operation of a chain would sit out a retry's delay.
+      const lock = await locks.acquire([String(turn++ % 2)], 20_000);
       await fn();
       await locks.release(lock);
     });

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { startProgram } from '../support/processes.js';
 
-const OPERATIONS = Number(process.env.CHAINED_OPERATIONS ?? 1000);
+const OPERATIONS = Number(process.env.CHAINED_OPERATIONS ?? 5000);
 /** Compiled code and caches take this much, however long the chain. */
 const WARMING_BYTES = 1_000_000;
 const BYTES_EACH = 20;

@@ -17,7 +17,6 @@ describeUnless(missing)('the agent and the adapters', () => {
       env: {
         PATH: dirname(path) + delimiter + process.env.PATH,
         TEST_SLOW: undefined,
-        CHAINED_OPERATIONS: undefined,
       },
     });
     expect(await vitest.exited, vitest.stdout + vitest.stderr).toBe(0);

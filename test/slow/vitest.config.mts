@@ -13,7 +13,6 @@ export default defineConfig({
     exclude: [],
     env: {
       TEST_SLOW: '1',
-      CHAINED_OPERATIONS: process.env.CHAINED_OPERATIONS ?? '100000',
       SOAK_SECONDS: process.env.SOAK_SECONDS ?? '30',
     },
     testTimeout: 300_000,
