@@ -157,13 +157,13 @@ export class Routers {
     dropsPromises: boolean,
     layer?: Layer,
   ): AnyFunction {
-    const [kit, arrivals] = [this.#kit, this.#arrivals];
+    const arrivals = this.#arrivals;
     const takesNext = handler.length >= 3;
     function wrapper(this: unknown, ...args: unknown[]): unknown {
       const req = args[reqIndex] as RoutedRequest;
       const exchange = arrivals.exchangeOf(req);
       const match = exchange?.routing as RouteMatch | undefined;
-      if (!exchange || !match || kit.closed) return Reflect.apply(handler, this, args);
+      if (!exchange || !match || arrivals.closed) return Reflect.apply(handler, this, args);
       // `route` outlives its router's `baseUrl`, so the two are noted together.
       const { route } = req;
       if (route !== match.route) {

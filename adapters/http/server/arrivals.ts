@@ -17,6 +17,7 @@ const useServerHooks = sharedHooks((hooks) => {
 
 /** One agent's requests. Every server adapter shares it, so that a request is one task. */
 export class Arrivals implements ExchangeOwner {
+  closed = false;
   readonly unanswered = new Unanswered();
   readonly watchWrappers = watchWrappers;
   /** The exchange now being served. It saves reading a tag, which is slow on an Express request. */
@@ -29,9 +30,12 @@ export class Arrivals implements ExchangeOwner {
     return agent.adapt('http-arrivals', Arrivals, (kit) => new Arrivals(kit));
   }
 
-  private constructor(readonly kit: AdapterKit) {
+  private constructor(kit: AdapterKit) {
     useServerHooks(kit);
-    kit.onClose(() => this.unanswered.close());
+    kit.onClose(() => {
+      this.closed = true;
+      this.unanswered.close();
+    });
   }
 
   exchangeOf(req: unknown): Exchange | undefined {

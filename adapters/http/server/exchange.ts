@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import type { AdapterKit, Channel, ReceiveOptions, Task } from '../../../src/index.js';
+import type { Channel, ReceiveOptions, Task } from '../../../src/index.js';
 import { type AnswerMethod, BodyCopy, replyOf, requestBodyOf } from './bodies.js';
 import { type Position, RequestIdentity } from './identity.js';
 import type { ServerSettings } from './settings.js';
@@ -8,7 +8,8 @@ import { UNANSWERED_MS, type Unanswered } from './unanswered.js';
 
 /** What an exchange needs from the agent's `Arrivals`. */
 export interface ExchangeOwner {
-  readonly kit: AdapterKit;
+  /** The agent has closed. */
+  readonly closed: boolean;
   readonly unanswered: Unanswered;
   watchWrappers(res: ServerResponse): void;
 }
@@ -163,7 +164,7 @@ export class Exchange extends RequestIdentity implements ReceiveOptions {
     if (this.closed) return;
     this.closed = true;
     this.hasAnswered ||= this.res.writableEnded === true;
-    if (this.hasAnswered || this.owner.kit.closed) this.task.end();
+    if (this.hasAnswered || this.owner.closed) this.task.end();
     else this.owner.unanswered.keep(this.task, this.unansweredMs);
     if (this.noted) return;
     // Sockets and timers that began in the task outlive it, and must not keep its request alive.

@@ -48,7 +48,7 @@ export function followResponse(response: ServerResponse, exchange: Exchange): vo
  * Entering a context costs more than most events do, so it is skipped where only Node listens.
  */
 function needsContext(exchange: Exchange, response: Emitter, event: unknown): boolean {
-  if (event === 'prefinish' || exchange.owner.kit.closed) return false;
+  if (event === 'prefinish' || exchange.owner.closed) return false;
   if (event === 'close') return response._events?.close !== undefined;
   if (event !== 'finish' || !exchange.position.connection) return true;
   // A server has one listener of its own, which goes on to end and close the request.
@@ -88,7 +88,7 @@ function emitOnRequest(
   if (!exchange) return Reflect.apply(emit, self, args);
   const { other } = exchange;
   // With no body, a request's events already run in the right context, or only report an abort.
-  const follows = (exchange.hasBody || !exchange.connected) && !exchange.owner.kit.closed;
+  const follows = (exchange.hasBody || !exchange.connected) && !exchange.owner.closed;
   if (!follows) return emitOnRequest(other, emit, self, args);
   try {
     if (!other) return exchange.task.enter(emit, self, args);

@@ -1,6 +1,6 @@
 import type { AnyFunction } from '../../util/patch.js';
 import type { Variable } from './agent-types.js';
-import type { Channel, Hold, Queue, Resource, Task, Wait } from './handle-types.js';
+import type { Hold, Queue, Resource } from './handle-types.js';
 import type { AdapterKit } from './kit-types.js';
 
 /** The record behind a handle. Anything else is given back as it is, for the caller to refuse. */
@@ -54,24 +54,6 @@ export const holdHandle = defineHandle<Hold>(
   'Hold',
   ['release', 'use', 'claim'],
   ['weight', 'own'],
-);
-export const waitHandle = defineHandle<Wait>(
-  'Wait',
-  ['enter', 'track', 'request', 'grant', 'occupy', 'blockOn', 'onBreak', 'link', 'end'],
-  ['ended', 'channel', 'options'],
-);
-export const taskHandle = defineHandle<Task>('Task', [
-  'enter',
-  'run',
-  'hold',
-  'received',
-  'respond',
-  'end',
-]);
-export const channelHandle = defineHandle<Channel>(
-  'Channel',
-  ['call', 'send', 'receive', 'queue', 'listen'],
-  ['recording', 'hasState'],
 );
 export const queueHandle = defineHandle<Queue>('Queue', ['consume', 'close']);
 export const variableHandle = defineHandle<Variable<unknown>>(

@@ -3,7 +3,7 @@ import { COUNTED_ADDRESS } from '../../protocol/state.js';
 import { isUntraced } from '../../telemetry/sdk.js';
 import { Arguments } from '../../util/arguments.js';
 import { getOrCreate } from '../../util/collections.js';
-import { channelHandle, queueHandle, recordOf, taskHandle } from '../api/handle.js';
+import { queueHandle, recordOf } from '../api/handle.js';
 import type {
   Channel,
   MessageOptions,
@@ -13,6 +13,7 @@ import type {
   Task,
   Wait,
 } from '../api/handle-types.js';
+import { ChannelHandle, TaskHandle } from '../api/hot-handles.js';
 import type { CallOptions, ChannelOptions, QueueOptions, Sent } from '../api/option-types.js';
 import { ChannelRecord, LaneRecord } from '../ledger/channel.js';
 import { membersOf } from '../ledger/few.js';
@@ -47,7 +48,7 @@ function checkMessage({ time, queue, lane }: MessageOptions, check: Arguments): 
 
 export class TrackedChannel extends ChannelRecord implements Channel {
   declare readonly ledger: Ledger;
-  readonly handle: Channel = channelHandle(this);
+  readonly handle: Channel = new ChannelHandle(this);
   readonly recordsCalls: boolean;
   readonly #unconfirmed = new Set<Subject>();
   readonly #lanes = new Map<string, LaneRecord>();
@@ -138,7 +139,7 @@ export class TrackedChannel extends ChannelRecord implements Channel {
     );
     this.countReceived();
     if (!options.deferred) task.received();
-    return taskHandle(task);
+    return new TaskHandle(task);
   }
 
   queue(options: QueueOptions): Queue {

@@ -3,8 +3,9 @@ import { activeContext } from '../../telemetry/sdk.js';
 import { Arguments } from '../../util/arguments.js';
 import { attempt } from '../../util/errors.js';
 import type { AnyFunction } from '../../util/patch.js';
-import { recordOf, waitHandle } from '../api/handle.js';
+import { recordOf } from '../api/handle.js';
 import type { Channel, Hold, Resource, Wait } from '../api/handle-types.js';
+import { WaitHandle } from '../api/hot-handles.js';
 import type { CallOptions, Link, SharedLock, WaitOptions } from '../api/option-types.js';
 import { type CapturedStack, captureCallers, noteStack, type Urgency } from '../evidence/sites.js';
 import type { Label } from '../ledger/labels.js';
@@ -69,7 +70,7 @@ export class TrackedWait extends WaitRecord implements Wait {
   }
 
   get handle(): Wait {
-    this.made ??= waitHandle(this);
+    this.made ??= new WaitHandle(this);
     return this.made;
   }
 
